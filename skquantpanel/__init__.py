@@ -1,0 +1,1 @@
+"""Quantile regression for panel data, as scikit-learn estimators."""

@@ -1,0 +1,55 @@
+"""The warnings that skquantpanel raises. Errors are plain ``ValueError`` or ``TypeError``."""
+
+from sklearn.exceptions import ConvergenceWarning
+
+__all__ = [
+    "ConvergenceWarning",
+    "DroppedFeaturesWarning",
+    "DroppedGroupsWarning",
+    "ExtremeQuantileWarning",
+    "InferenceWarning",
+    "NoGroupsWarning",
+    "PanelWarning",
+    "ShortPanelWarning",
+    "SimilarIdsWarning",
+]
+
+
+class PanelWarning(UserWarning):
+    """Base class of the package's own warnings.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from skquantpanel.exceptions import PanelWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", PanelWarning)
+    """
+
+
+class NoGroupsWarning(PanelWarning):
+    """No group ids were given, so all rows were treated as one group."""
+
+
+class DroppedFeaturesWarning(PanelWarning):
+    """Columns that are collinear, constant or absorbed by the effects were left out."""
+
+
+class DroppedGroupsWarning(PanelWarning):
+    """Groups too short or too singular for a fit of their own were left out."""
+
+
+class SimilarIdsWarning(PanelWarning):
+    """Distinct ids differ only in white space, and may be meant as one."""
+
+
+class ExtremeQuantileWarning(PanelWarning):
+    """Too few rows lie beyond a quantile to estimate it reliably."""
+
+
+class ShortPanelWarning(PanelWarning):
+    """The groups have so few periods that the estimate may be noticeably biased."""
+
+
+class InferenceWarning(PanelWarning):
+    """A standard error or a p-value is unavailable, or should not be trusted."""
