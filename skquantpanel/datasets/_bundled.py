@@ -2,6 +2,7 @@
 
 from importlib import resources
 
+import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
@@ -53,8 +54,12 @@ Source: Vella and Verbeek (1998), from the National Longitudinal Survey of Youth
 
 
 def _load(name: str, description: str) -> Bunch:
-    with (resources.files(__package__) / "data" / f"{name}.csv").open("rb") as file:
-        frame = pd.read_csv(file, float_precision="round_trip")
+    text = (resources.files(__package__) / "data" / f"{name}.csv").read_text(encoding="utf-8")
+    # NumPy rounds every decimal correctly; the default parser of pandas 2 can miss the last bit.
+    records = np.genfromtxt(
+        text.splitlines(), delimiter=",", names=True, dtype=None, encoding="utf-8"
+    )
+    frame = pd.DataFrame(records)
     return Bunch(frame=frame, DESCR=description + "Exported from the R package plm 2.6-2.\n")
 
 
