@@ -1,0 +1,135 @@
+"""Regressors made ready for the solvers: net of the effects, independent and whitened."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._typing import Bools, Floats, Ints
+from .dense import gram, mix_in_place, products, subtract
+from .layout import Absorber, Layout
+
+#: A column is collinear when the columns before it leave less than this share of it, as in R.
+COLLINEAR = 1e-7
+#: A column is absorbed when what the effects leave of it could be the rounding of its values.
+ABSORBED = 1e-13
+
+
+@dataclass(frozen=True)
+class Design:
+    """The kept columns of ``x`` as ``z``: orthogonal to the effects, with unit covariance.
+
+    Slopes ``b`` on ``z`` are slopes ``b @ mixing`` on the kept columns. ``by_group`` and
+    ``by_level`` are the parts of those columns that the effects took.
+    """
+
+    z: Floats
+    layout: Layout
+    norms: Floats
+    kept: Bools
+    mixing: Floats
+    by_group: Floats
+    by_level: Floats
+
+    @property
+    def width(self) -> int:
+        """The number of unknowns besides the group effects."""
+        return len(self.z) + self.layout.n_levels
+
+    def residuals(self, y: Floats, b: Floats, threads: int, out: Floats | None = None) -> Floats:
+        """Return ``y`` less the slopes and level effects in ``b``."""
+        k = len(self.z)
+        out = subtract(y, b[:k], self.z, threads, out)
+        if self.layout.n_levels:
+            out -= self.layout.by_level(b[k:])
+        return out
+
+    def products(self, v: Floats, threads: int) -> Floats:
+        """Return the product of ``v`` with each column of ``z`` and each level's indicator."""
+        return np.concatenate([products(self.z, v, threads), self.layout.level_totals(v)])
+
+    def slopes(self, b: Floats) -> Floats:
+        """Return the slopes on the columns of ``x``, with 0 for those left out."""
+        coef = np.zeros(len(self.kept))
+        coef[self.kept] = b[: len(self.z)] @ self.mixing
+        return coef
+
+    def coordinates(self, coef: Floats) -> Floats:
+        """Return the ``b`` that has these slopes on the columns of ``x``."""
+        slopes = np.linalg.solve(self.mixing.T, coef[self.kept])
+        return np.concatenate([slopes, np.zeros(self.layout.n_levels)])
+
+    def effects(self, b: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
+        """Return the group and level effects that go with the columns of ``x``."""
+        k = len(self.z)
+        coef = b[:k] @ self.mixing
+        return intercepts - coef @ self.by_group, b[k:] - coef @ self.by_level
+
+    def subset(self, rows: Ints, offsets: Ints) -> "Design":
+        """Return some rows in the same coordinates. The result cannot report effects."""
+        layout = self.layout
+        levels = layout.levels[rows] if layout.n_levels else layout.levels
+        return Design(
+            self.z.take(rows, axis=1),
+            Layout(offsets, levels, layout.parts),
+            self.norms[rows],
+            self.kept,
+            self.mixing,
+            self.by_group[:, :0],
+            self.by_level,
+        )
+
+
+def build_design(x: Floats, layout: Layout, weights: Floats, threads: int = 1) -> Design:
+    """Whiten ``x`` (k, n). Of columns that repeat each other, the first is kept."""
+    z, by_group, by_level = Absorber(layout, weights, threads).absorb(x)
+    total = float(weights.sum())
+    moments = gram(z, weights, threads) / total
+    spread = np.sqrt(np.diag(moments))
+    size = np.sqrt(by_group**2 @ layout.totals(weights) / total) + spread
+    floors = COLLINEAR * spread + ABSORBED * size
+    if layout.n_levels:
+        floors += COLLINEAR * np.abs(by_level).max(axis=1) / 100
+    kept = spread > floors
+    lower = _cholesky_if_safe(moments[np.ix_(kept, kept)], floors[kept])
+    if lower is None:
+        kept, lower = _orthogonalise(z, weights / total, floors, threads)
+    if not kept.all():
+        z = z[kept]
+    mixing = linalg.lapack.dtrtri(lower, lower=1)[0] if len(z) else lower
+    norms = mix_in_place(z, mixing, threads)
+    return Design(z, layout, norms, kept, mixing, by_group[kept], by_level[kept])
+
+
+def _cholesky_if_safe(moments: Floats, floors: Floats) -> Floats | None:
+    """Factor the moments, unless squaring the data has cost too many digits to judge the rank."""
+    try:
+        lower = np.linalg.cholesky(moments)
+    except np.linalg.LinAlgError:
+        return None
+    return lower if np.all(np.diag(lower) > 1e4 * floors) else None
+
+
+def _orthogonalise(z: Floats, shares: Floats, floors: Floats, threads: int) -> tuple[Bools, Floats]:
+    """Run Gram-Schmidt, twice a column, skipping the columns of which too little is left."""
+    k = len(z)
+    basis = np.empty((min(k, z.shape[1]), z.shape[1]))
+    lower = np.zeros((k, k))
+    kept = np.zeros(k, dtype=bool)
+    noise = np.zeros(k)
+    rank = 0
+    for j in range(k):
+        left, loadings = z[j], np.zeros(rank)
+        for _ in range(2):
+            step = products(basis[:rank], left * shares, threads)
+            left = subtract(left, step, basis[:rank], threads)
+            loadings += step
+        length = np.sqrt((left * left) @ shares)
+        # A column also inherits the rounding of the earlier columns that it is made of.
+        if length > floors[j] + np.abs(loadings) @ noise[:rank] and rank < len(basis):
+            basis[rank] = left / length
+            lower[rank, :rank], lower[rank, rank] = loadings, length
+            noise[rank] = max(floors[j] - COLLINEAR * np.linalg.norm(lower[rank]), 0) / length / 100
+            kept[j] = True
+            rank += 1
+    return kept, lower[:rank, :rank]

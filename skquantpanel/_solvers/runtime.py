@@ -1,0 +1,93 @@
+"""How kernels are compiled, and how their work is shared among threads.
+
+Kernels release the GIL and run in plain threads: numba's own pool is not safe when two threads
+call it, as they do under joblib's threading backend. Work is cut into chunks that depend on the
+data alone, and partial results are added in chunk order, so no result depends on the thread count.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+
+from .._typing import Ints
+
+CHUNK_ROWS = 65_536
+
+Result = TypeVar("Result")
+Span = tuple[int, int]
+
+#: Loops over ``range(unsigned(a), unsigned(b))`` skip negative-index checks, and so vectorise.
+unsigned: Any = np.uint64
+#: A bare constant has a type of its own, for which a kernel that receives it is compiled again.
+signed: Any = np.int64
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function on first use, and cache it on disk if any cache folder is writable.
+
+    Kernels cannot allocate: without reference counts they compile, and call each other, faster.
+    """
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract", "nsz"},
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def row_spans(n_rows: int) -> list[Span]:
+    """Cut rows into chunks."""
+    return [(s, min(s + CHUNK_ROWS, n_rows)) for s in range(0, max(n_rows, 1), CHUNK_ROWS)]
+
+
+def group_spans(offsets: Ints, chunk_rows: int = CHUNK_ROWS) -> list[Span]:
+    """Cut groups into chunks of about ``chunk_rows`` rows."""
+    n_groups = len(offsets) - 1
+    if offsets[-1] <= chunk_rows:
+        return [(0, n_groups)]
+    cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], chunk_rows))
+    edges = np.unique(np.append(cuts, n_groups)).tolist()
+    return list(zip(edges[:-1], edges[1:]))
+
+
+def sweep(
+    function: Callable[..., Result], spans: Sequence[Span], threads: int, *args: Any
+) -> list[Result]:
+    """Return ``function(*args, start, stop)`` for each span, in order.
+
+    The calling thread takes its share, so that it sees Ctrl-C after at most one chunk.
+    """
+    if threads == 1 or len(spans) == 1:
+        return [function(*args, *span) for span in spans]
+    results: list[Any] = [None] * len(spans)
+    pending = list(reversed(range(len(spans))))
+    failures: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            while not failures:
+                try:
+                    index = pending.pop()
+                except IndexError:
+                    return
+                results[index] = function(*args, *spans[index])
+        except BaseException as error:
+            failures.append(error)
+
+    others = [threading.Thread(target=work) for _ in range(min(threads, len(spans)) - 1)]
+    for thread in others:
+        thread.start()
+    work()
+    for thread in others:
+        thread.join()
+    if failures:
+        raise failures[0]
+    return results
