@@ -1,0 +1,185 @@
+"""Frames, arrays and lists as columns, and columns as numbers."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.exceptions import DataConversionWarning
+
+from .._typing import Data, Floats
+from .._warn import warn
+
+#: The most cells that a sparse X may have, since it is made dense.
+MAX_DENSE_CELLS = 500_000_000
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of X, each in its own type. ``matrix`` is X itself if it is one numeric array."""
+
+    values: list[Any]
+    names: list[Hashable] | None
+    n_rows: int
+    index: pd.Index | None = None
+    matrix: np.ndarray | None = None
+
+    def name(self, position: int) -> str:
+        """Return a column's name, or ``x0``, ``x1``, ... when X has none."""
+        return f"x{position}" if self.names is None else str(self.names[position])
+
+
+def split_columns(X: Data, what: str = "X") -> Columns:
+    """Split any two-dimensional input into columns."""
+    if isinstance(X, pd.DataFrame):
+        if not X.columns.is_unique:
+            repeated = X.columns[X.columns.duplicated()][0]
+            raise ValueError(f"{what} has two columns named {repeated!r}: rename or drop one.")
+        names = None if isinstance(X.columns, pd.RangeIndex) else list(X.columns)
+        return Columns([column for _, column in X.items()], names, len(X), X.index)
+    if sparse.issparse(X):
+        if X.shape[0] * X.shape[-1] > MAX_DENSE_CELLS:
+            raise ValueError(
+                f"{what} is a sparse matrix of shape {X.shape}, too large to make dense. If it "
+                "holds dummies for groups or periods, pass their ids in group_col or time_col."
+            )
+        X = X.toarray()
+    if not isinstance(X, np.ndarray | list | tuple):
+        frame = nw.from_native(X, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
+            raise TypeError(f"{what} is a lazy frame: collect it first.")
+        if isinstance(frame, nw.DataFrame):
+            values = [_from_narwhals(frame[name]) for name in frame.columns]
+            return Columns(values, list(frame.columns), len(frame))
+    array = _as_array(X)
+    if array.ndim != 2:
+        raise ValueError(
+            f"Expected a 2D {what}, got {array.ndim} dimension(s). Reshape your data to one row "
+            "an observation, as with array.reshape(-1, 1) or frame[['name']]."
+        )
+    return Columns(
+        list(array.T), None, len(array), None, array if array.dtype.kind == "f" else None
+    )
+
+
+def _as_array(values: Data) -> np.ndarray:
+    if isinstance(values, list | tuple):
+        # Objects keep long integers apart, and keep numbers that sit beside text as numbers.
+        return np.array(values, dtype=object)
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+    return np.asarray(values)
+
+
+def _from_narwhals(series: Any) -> Any:
+    if series.dtype == nw.Enum:
+        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list(), ordered=True)
+    if series.null_count() and not series.dtype.is_float():
+        return np.array(series.to_list(), dtype=object)
+    return series.to_numpy()
+
+
+def one_column(values: Data, what: str, n_rows: int) -> Any:
+    """Return a one-dimensional input in its own type, checking its length."""
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        series = nw.from_native(values, pass_through=True, allow_series=True)
+        if isinstance(series, nw.Series):
+            values = _from_narwhals(series)
+        elif isinstance(series, nw.DataFrame) and series.shape[1] == 1:
+            values = _warn_if_y(split_columns(values, what).values[0], what)
+        else:
+            values = _as_array(values)
+            if values.ndim == 2 and values.shape[1] == 1:
+                values = _warn_if_y(values[:, 0], what)
+    if values.ndim != 1:
+        hint = " To name a column of X, use group_col or time_col." if values.ndim == 0 else ""
+        raise ValueError(f"{what} should be a 1d array, got shape {values.shape}.{hint}")
+    if len(values) != n_rows:
+        raise ValueError(
+            f"X has {n_rows} rows but {what} has {len(values)}: inconsistent numbers of samples."
+        )
+    return values
+
+
+def _warn_if_y(column: Any, what: str) -> Any:
+    if what == "y":
+        message = "A column-vector y was passed when a 1d array was expected: pass y.ravel()."
+        warn(message, DataConversionWarning)
+    return column
+
+
+def to_floats(column: Any, what: str) -> Floats:
+    """Return a column as floats, with NaN for missing values. The result may share its memory."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return np.asarray(column, dtype=np.float64)
+    if dtype.kind == "c":
+        raise ValueError(f"Complex data not supported, in {what}.")
+    if dtype.kind in "fiub":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        raise TypeError(
+            f"Dates in {what} are not numbers. If they date the rows, name the column in "
+            "time_col; for a trend, convert them to a count of periods."
+        )
+    objects = np.asarray(column, dtype=object)
+    present = ~pd.isna(objects)
+    known = objects[present]
+    kind = pd.api.types.infer_dtype(known)
+    is_category = isinstance(dtype, pd.CategoricalDtype) and kind != "boolean"
+    plain = kind in ("floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty")
+    if is_category or (not plain and any(isinstance(value, str | bytes) for value in known)):
+        example = next((v for v in known if isinstance(v, str | bytes)), None)
+        found = "categories" if example is None else f"text, such as {example!r}"
+        advice = (
+            "Encode it with sklearn.preprocessing.OneHotEncoder, convert it to numbers or, if it "
+            "is an id, name it in group_col or time_col."
+            if what.startswith("column")
+            else "Convert it to numbers."
+        )
+        raise ValueError(f"Found {found}, in {what}. {advice}")
+    floats = np.full(len(objects), np.nan)
+    try:
+        floats[present] = known.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"Cannot read {what} as numbers: {error}") from None
+    return floats
+
+
+def check_aligned(index: pd.Index | None, other: Data, what: str) -> None:
+    """Refuse a pandas input whose index shows that its rows are not those of X."""
+    if index is None or not isinstance(other, pd.Series | pd.DataFrame):
+        return
+    theirs = other.index
+    if index.equals(theirs):
+        return
+    dates, their_dates = _dates(index), _dates(theirs)
+    if dates is not None and their_dates is not None and not _same_dates(dates, their_dates):
+        raise ValueError(
+            f"X and {what} are misaligned: they have different dates (X has {len(dates)} rows, "
+            f"{dates.min()} to {dates.max()}; {what} has {len(their_dates)}, {their_dates.min()} "
+            f"to {their_dates.max()}) or list them in another order. Align them, as with "
+            f"X.align({what}, join='inner', axis=0)."
+        )
+    same_shape = len(index) == len(theirs) and index.nlevels == theirs.nlevels
+    if same_shape and index.dtype.kind == theirs.dtype.kind and index.isin(theirs).all():
+        raise ValueError(
+            f"X and {what} are misaligned: their indexes hold the same labels in another order. "
+            f"Use {what}.loc[X.index], or pass {what}.to_numpy() if the rows do correspond."
+        )
+
+
+def _dates(index: pd.Index) -> pd.Index | None:
+    levels = (index.get_level_values(level) for level in range(index.nlevels))
+    return next((v for v in levels if isinstance(v, pd.DatetimeIndex | pd.PeriodIndex)), None)
+
+
+def _same_dates(first: pd.Index, second: pd.Index) -> bool:
+    if isinstance(first, pd.DatetimeIndex) and isinstance(second, pd.PeriodIndex):
+        first, second = second, first
+    if isinstance(first, pd.PeriodIndex) and isinstance(second, pd.DatetimeIndex):
+        second = second.tz_localize(None).to_period(first.freq)
+    return bool(first.equals(second))
