@@ -1,0 +1,1 @@
+"""Bandwidths, densities, sandwiches and resampling: arrays in, arrays out."""

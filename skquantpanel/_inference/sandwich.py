@@ -1,0 +1,139 @@
+"""Sandwich covariances, joint across quantiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._solvers.dense import gram, group_sums, subtract
+from .._solvers.design import Design
+from .._solvers.layout import Absorber
+from .._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Units:
+    """Sets of rows that are independent of each other: runs between ``offsets``, or ``codes``."""
+
+    count: int
+    offsets: Ints | None = None
+    codes: Ints | None = None
+
+    def sums(self, z: Floats, v: Floats, threads: int = 1) -> Floats:
+        """Return each unit's sum of ``v * z``, shape (k, count)."""
+        if self.offsets is not None:
+            return group_sums(z, v, self.offsets, threads)
+        assert self.codes is not None
+        return np.reshape(
+            [np.bincount(self.codes, v * row, self.count) for row in z], (-1, self.count)
+        )
+
+    def by_row(self, values: Floats) -> Floats:
+        """Give each row its unit's value."""
+        if self.offsets is not None:
+            return np.repeat(values, np.diff(self.offsets))
+        return values[self.codes]
+
+
+@dataclass(frozen=True)
+class Bread:
+    """The inverse Hessian of one fit, and the parts of the regressors that its effects take.
+
+    ``inverse`` maps a sum of scores times the projected ``z`` to a change in the kept slopes.
+    """
+
+    inverse: Floats
+    by_group: Floats
+    by_level: Floats
+
+
+def bread(
+    design: Design, curvature: Floats, threads: int = 1, out: Floats | None = None
+) -> tuple[Bread, Floats]:
+    """Return the bread for rows with this ``curvature``, and ``z`` net of the effects under it."""
+    projected, by_group, by_level = Absorber(design.layout, curvature, threads).absorb(
+        design.z, out
+    )
+    hessian = gram(projected, curvature, threads)
+    inverse = np.full(hessian.shape, np.nan)
+    if np.isfinite(hessian).all():
+        values, vectors = np.linalg.eigh(hessian)
+        if len(values) and values[0] > 1e-11 * values[-1]:
+            inverse = (vectors / values) @ vectors.T
+    return Bread(design.mixing.T @ inverse, by_group, by_level), projected
+
+
+def independent_rows(
+    design: Design, breads: list[Bread], quantiles: Floats, variances: Floats, threads: int = 1
+) -> Floats:
+    """Return the covariance when rows are independent, with scores of these relative variances.
+
+    The projected regressors of two quantiles differ only by effects, so their cross products come
+    from group and level totals, without another pass over the rows.
+    """
+    layout, n_quantiles, k = design.layout, len(breads), len(design.z)
+    by_group = np.vstack([part.by_group for part in breads])
+    totals = np.tile(group_sums(design.z, variances, layout.offsets, threads), (n_quantiles, 1))
+    half = by_group @ (by_group * layout.totals(variances) / 2 - totals).T
+    if layout.n_levels:
+        by_level = np.vstack([part.by_level for part in breads])
+        totals = np.tile(
+            [layout.level_totals(variances * row) for row in design.z], (n_quantiles, 1)
+        )
+        crossed = (layout.incidence(variances).T @ by_group.T)[1:].T
+        half += by_level @ (by_level * layout.level_totals(variances) / 2 - totals + crossed).T
+    meat = np.tile(gram(design.z, variances, threads), (n_quantiles, n_quantiles)) + half + half.T
+    scores = np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles)
+    inverses = np.array([part.inverse for part in breads])
+    blocks = meat.reshape(n_quantiles, k, n_quantiles, k).transpose(0, 2, 1, 3)
+    blocks = inverses[:, None] @ blocks @ inverses.transpose(0, 2, 1) * scores[..., None, None]
+    return blocks.transpose(0, 2, 1, 3).reshape(meat.shape)
+
+
+def information_shares(design: Design, weights: Floats, units: Units, threads: int = 1) -> Floats:
+    """Return each unit's share in the variation that identifies each slope, shape (k, count)."""
+    shares = np.empty((len(design.z), units.count))
+    column = np.empty(len(weights))
+    for j, mix in enumerate(design.mixing.T):
+        subtract(design.z[j], -mix[j + 1 :] / mix[j], design.z[j + 1 :], threads, column)
+        shares[j] = units.sums(np.square(column, out=column)[None], weights, threads)[0]
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def effective_count(shares: Floats) -> Floats:
+    """Return the number of equal units that would be as informative as these unequal ones."""
+    return 1 / (shares**2).sum(axis=-1)
+
+
+def clustered(influence: Floats, shares: Floats) -> Floats:
+    """Return the covariance from each cluster's influence (Q, k, G) on the slopes.
+
+    A fit bends towards a cluster in proportion to its share, which hides that part of its score.
+    With equal shares, restoring it is the usual factor G / (G - 1).
+    """
+    scaled = (influence / np.sqrt(np.maximum(1 - shares, 1e-12))).reshape(-1, influence.shape[-1])
+    return scaled @ scaled.T
+
+
+def default_lags(n_periods: int | Ints) -> Ints:
+    """Return Newey and West's rule for the number of autocovariances."""
+    return np.floor(4 * (n_periods / 100) ** (2 / 9)).astype(np.int64)
+
+
+def long_run(series: Floats, lags: int, ticks: Ints | None = None) -> Floats:
+    """Return the Bartlett-weighted sum of the products of columns (m, T) up to ``lags`` apart."""
+    if ticks is not None:
+        places = np.append(0, np.cumsum(np.minimum(np.diff(ticks), lags + 1)))
+        spaced = np.zeros((len(series), places[-1] + 1))
+        spaced[:, places] = series
+        series = spaced
+    total = series @ series.T
+    for lag in range(1, min(lags, series.shape[1] - 1) + 1):
+        product = (1 - lag / (lags + 1)) * (series[:, lag:] @ series[:, :-lag].T)
+        total += product + product.T
+    return total
+
+
+def bartlett_correction(n_periods: int | Ints, lags: int | Ints) -> tuple[Floats, Floats]:
+    """Return the factor that undoes the centring of a Bartlett sum, and its degrees of freedom."""
+    window = np.minimum((np.asarray(lags) + 1) / n_periods, 1.0)
+    return 1 / (1 - window + window**2 / 3), np.minimum(1.5 / window, np.asarray(n_periods) - 1.0)

@@ -1,0 +1,5 @@
+"""The estimators."""
+
+from .fixed_effects import PanelQuantileRegressor
+
+__all__ = ["PanelQuantileRegressor"]

@@ -1,0 +1,268 @@
+"""What every estimator shares: reading input, all-or-nothing fitting, ids and storage."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._inference.resampling import count_threads
+from .._panel import Panel, Table, build_panel, read_table
+from .._panel import parameters as check
+from .._panel.ids import Ids, show_some
+from .._typing import Bools, Data, Floats, Ints
+from .._warn import warn
+from ..exceptions import DroppedFeaturesWarning, NoGroupsWarning
+
+#: The version of a pickled estimator's state. Raise it, and migrate in ``__setstate__``, whenever
+#: a stored attribute changes its name or meaning.
+FORMAT_VERSION = 1
+
+HOW_TO_PASS_IDS = (
+    "Keep the ids in X and name their column in {column}, which works in every scikit-learn tool; "
+    "or pass {argument}= to fit, predict and score (cross-validation and searches do not hand it "
+    "on to predict)."
+)
+_IDS = {"groups": True, "time": True}
+
+
+class PanelEstimator(RegressorMixin, BaseEstimator):
+    """Base class. A subclass supplies ``_fit_panel`` and ``_predict_table``.
+
+    Fitted attributes, private ones too, end in an underscore. They are plain: arrays, numbers,
+    strings and containers of them.
+    """
+
+    __metadata_request__fit = _IDS
+    __metadata_request__predict = _IDS
+    __metadata_request__score = _IDS
+
+    group_col: str | int | None
+    time_col: str | int | None
+    missing: str
+    n_jobs: int | None
+    verbose: int
+    random_state: Any
+    store_data: bool
+
+    def fit(
+        self,
+        X: Data,
+        y: Data,
+        groups: Data = None,
+        *,
+        time: Data = None,
+        sample_weight: Data = None,
+    ) -> Self:
+        """Fit the model. If that fails, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_columns)
+            The features, and the id columns named in ``group_col`` and ``time_col``.
+        y : array-like of shape (n_samples,)
+            The response.
+        groups, time : array-like of shape (n_samples,), optional
+            Each row's group and period, if they are not in X. Without time ids, the order of a
+            group's rows is its time order.
+        sample_weight : array-like of shape (n_samples,), optional
+            Weights. A whole number stands for that many copies of the row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with self._drafting() as draft:
+            draft._fit_input(X, y, groups, time, sample_weight)
+        return self
+
+    def predict(self, X: Data, groups: Data = None, *, time: Data = None) -> Floats:
+        """Predict the response.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_columns)
+            The same columns as in `fit`.
+        groups, time : array-like of shape (n_samples,), optional
+            The ids, if they are not in X.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_outputs)
+            One column for each quantile, if there are several. With ``missing="drop"``, rows with
+            a missing value get NaN.
+        """
+        check_is_fitted(self)
+        return self._predict_rows(self._read(X, None, groups, time, None, reset=False))
+
+    @contextmanager
+    def _drafting(self, keep_state: bool = False) -> Iterator[Self]:
+        """Yield a copy to fit, whose state replaces this one's only if nothing is raised."""
+        draft = object.__new__(type(self))
+        vars(draft).update({k: v for k, v in vars(self).items() if keep_state or k[-1] != "_"})
+        draft._check_parameters()
+        yield draft
+        self.__dict__ = draft.__dict__
+
+    def _check_parameters(self) -> None:
+        check.check_choice("missing", self.missing, ("raise", "drop"))
+        check.check_flag("store_data", self.store_data)
+        check.check_n_jobs(self.n_jobs)
+        check.check_random_state(self.random_state)
+        if not isinstance(self.verbose, bool):
+            check.check_integer("verbose", self.verbose, 0)
+
+    def _read(
+        self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data, *, reset: bool
+    ) -> Table:
+        ids = {"group_col": self.group_col, "time_col": self.time_col}
+        table = read_table(X, y, **ids, groups=groups, time=time, sample_weight=sample_weight)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return table
+
+    def _require_y(self, y: Data) -> None:
+        if y is None:
+            name = type(self).__name__
+            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+
+    def _fit_input(self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data) -> None:
+        self._require_y(y)
+        panel = build_panel(self._read(X, y, groups, time, sample_weight, reset=True), self.missing)
+        if not panel.has_groups and self._expects_groups():
+            warn(
+                "No group ids were given, so all rows are fitted as one group. "
+                + HOW_TO_PASS_IDS.format(column="group_col", argument="groups"),
+                NoGroupsWarning,
+            )
+        self._describe(panel)
+        self._fit_panel(panel)
+
+    def _describe(self, panel: Panel) -> None:
+        """Store what every fitted estimator knows about its training data."""
+        self.groups_ = panel.groups.copy()
+        self.coef_names_ = np.array(panel.names, dtype=object)
+        self.dropped_features_ = self.coef_names_[:0]
+        self.dropped_groups_ = panel.groups[:0].copy()
+        self.n_samples_ = panel.n_rows
+        self._has_groups_ = panel.has_groups
+        self._data_ = panel.state() if self.store_data else None
+        self._notes_: list[str] = []
+
+    def _expects_groups(self) -> bool:
+        return True
+
+    def _fit_panel(self, panel: Panel) -> None:
+        raise NotImplementedError
+
+    def _ids_needed(self) -> tuple[bool, bool]:
+        """Say whether a prediction depends on the row's group, and on its period."""
+        return self._has_groups_, False
+
+    def _predict_rows(self, table: Table) -> Floats:
+        needed = self._ids_needed()
+        names = (("group", "group_col", "groups"), ("time", "time_col", "time"))
+        for need, ids, (kind, column, argument) in zip(needed, (table.groups, table.time), names):
+            if need and ids is None:
+                raise ValueError(
+                    f"This model was fitted with {kind} ids and cannot predict without them. "
+                    + HOW_TO_PASS_IDS.format(column=column, argument=argument)
+                )
+        incomplete = table.incomplete(self.missing, needed)
+        if incomplete is None:
+            return self._predict_table(table)
+        complete = self._predict_table(table.take(~incomplete, needed))
+        predictions = np.full((table.n_rows, *complete.shape[1:]), np.nan)
+        predictions[~incomplete] = complete
+        return predictions
+
+    def _predict_table(self, table: Table) -> Floats:
+        raise NotImplementedError
+
+    def _scored_rows(
+        self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data
+    ) -> tuple[Floats, Floats, Floats | None]:
+        """Return the response, the predictions and the weights of the rows that can be scored."""
+        check_is_fitted(self)
+        self._require_y(y)
+        table = self._read(X, y, groups, time, sample_weight, reset=False)
+        predictions = self._predict_rows(table)
+        assert table.y is not None
+        keep = ~np.isnan(predictions.reshape(table.n_rows, -1)[:, 0])
+        if not keep.any():
+            raise ValueError(
+                "No rows are left to score once those with missing values are dropped."
+            )
+        return (
+            table.y[keep],
+            predictions[keep],
+            None if table.weights is None else table.weights[keep],
+        )
+
+    def _find_groups(self, ids: Ids, refuse_unseen: str | None = None) -> Ints:
+        """Return each row's position in ``groups_``, or -1, which is an error if a reason is given."""
+        found = ids.find_in(self.groups_)
+        if refuse_unseen and (found < 0).any():
+            unseen = show_some(ids.labels[found < 0])
+            raise ValueError(f"These groups were not seen in training: {unseen}. {refuse_unseen}")
+        return found[ids.codes]
+
+    def _report_dropped(self, kept: Bools, why: str) -> None:
+        self.dropped_features_ = self.coef_names_[~kept]
+        if not kept.all():
+            warn(
+                f"Left out {show_some(self.dropped_features_, 20)}: {why}. Such a column gets "
+                "coefficient 0 and no standard error, and is listed in dropped_features_.",
+                DroppedFeaturesWarning,
+            )
+
+    def _training_panel(self, purpose: str) -> Panel:
+        """Return the training rows, for the tests and displays that need them."""
+        check_is_fitted(self)
+        if self._data_ is None:
+            raise ValueError(
+                f"{purpose} needs the training rows, which this model does not hold. Fit it in "
+                "memory with store_data=True."
+            )
+        return Panel(**self._data_)
+
+    @property
+    def _threads(self) -> int:
+        return count_threads(self.n_jobs)
+
+    def get_metadata_routing(self) -> Any:
+        """Return the metadata that the methods ask for: the ids, unless X holds them.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+            The routing information.
+        """
+        request = copy.deepcopy(super().get_metadata_routing())
+        for name, column in (("groups", self.group_col), ("time", self.time_col)):
+            for method in ("fit", "partial_fit", "predict", "score"):
+                if column is not None and getattr(request, method).requests.get(name) is True:
+                    getattr(request, method).add_request(param=name, alias=False)
+        return request
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format_version", None)
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {version}, and this release of "
+                f"skquantpanel reads formats up to {FORMAT_VERSION}. Upgrade skquantpanel."
+            )
+        super().__setstate__(state)

@@ -1,0 +1,1 @@
+"""The ways of fitting a model with effects, one a file, behind one interface."""

@@ -1,0 +1,140 @@
+"""The exact minimiser of the check loss, with sandwich covariances."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._inference import sandwich
+from ..._inference.bandwidth import normal_width, quantile_bandwidth, spread
+from ..._inference.density import kernel_density, left_out_density, merge_repeats
+from ..._panel.ids import show_some
+from ..._solvers.exact import solve
+from ..._solvers.problem import Point
+from ..._typing import Floats
+from .base import Estimate, Method
+
+#: Ties matter once this share of the rows, beyond those that any vertex fits, lies on the fit.
+TIED_SHARE = 0.05
+
+
+class Exact(Method):
+    """Koenker and Bassett's estimator, with an unpenalised effect for each group and period."""
+
+    def default_cov_type(self, enough_groups: bool) -> str:
+        return "cluster" if enough_groups else "kernel"
+
+    def estimate(self, cov_type: str | None, units: str | None) -> Estimate:
+        sample, design = self.sample, self.sample.design
+        coef, effects, breads, influence, tied = [], [], [], [], []
+        self._starts: list[Point] = []
+        scratch = None if cov_type is None else np.empty_like(design.z)
+        for tau in self.each_quantile():
+            point = solve(self.problem(tau))
+            coef.append(design.slopes(point.b))
+            effects.append(sample.label_effects(*design.effects(point.b, point.effects)))
+            self._starts.append(replace(point, residuals=np.empty(0), scores=np.empty(0)))
+            if cov_type is None:
+                continue
+            curvature = self._curvature(point, tau, cov_type)
+            bread, projected = sandwich.bread(design, curvature, sample.threads, scratch)
+            if units is None:
+                breads.append(bread)
+            else:
+                sums = sample.units(units).sums(projected, point.scores, sample.threads)
+                influence.append(bread.inverse @ sums)
+            if self._is_tied(point):
+                tied.append(tau)
+        covariance = None
+        if breads:
+            variances = sample.weights if sample.panel.counts_rows else sample.weights**2
+            covariance = sandwich.independent_rows(
+                design, breads, self.quantiles, variances, sample.threads
+            )
+        gap = max(start.gap for start in self._starts)
+        return Estimate(
+            np.array(coef), effects, np.array(influence), covariance, gap, tie_problems(tied)
+        )
+
+    def refit(self, factors: Floats) -> Floats:
+        sample = self.sample
+        weights = sample.weights * sample.arrange(factors)
+        points = (
+            solve(replace(self.problem(tau), weights=weights, threads=1), start)
+            for tau, start in zip(self.quantiles, self._starts)
+        )
+        return np.array([sample.design.slopes(point.b) for point in points])
+
+    @cached_property
+    def _distinct(self) -> tuple[Floats, int]:
+        """Weights with repeats merged and none on groups of one row, and the rows that remain."""
+        sample, layout = self.sample, self.sample.layout
+        merged = merge_repeats(sample.design.z, sample.y, sample.weights, layout, sample.threads)
+        counts = layout.sizes
+        if not merged.all():
+            counts = np.add.reduceat(merged > 0, layout.offsets[:-1], dtype=np.int64)
+        merged[layout.offsets[:-1][counts == 1]] = 0.0
+        return merged, int(counts[counts > 1].sum())
+
+    @cached_property
+    def _informative(self) -> tuple[Floats, float]:
+        """Weights with none on groups of one row, and the number of observations that they count."""
+        weights, layout = self.sample.weights, self.sample.layout
+        lone = layout.offsets[:-1][layout.sizes == 1]
+        if len(lone):
+            weights = weights.copy()
+            weights[lone] = 0.0
+        counts = self.sample.panel.counts_rows
+        return weights, float(weights.sum() if counts else len(weights) - len(lone))
+
+    def _curvature(self, point: Point, tau: float, cov_type: str) -> Floats:
+        """Return each row's weight times its residual's density at zero."""
+        sample, r = self.sample, point.residuals
+        if cov_type == "nid":
+            return self._difference_quotient(point, tau)
+        weights, n = self._informative if cov_type == "kernel" else self._distinct
+        h = float(normal_width(tau, max(n, 1))) * spread(r, weights, n)
+        if h == 0:
+            return np.zeros(len(r))
+        if cov_type == "kernel":
+            return kernel_density(r, sample.weights, h, sample.threads)
+        return left_out_density(r, weights, sample.layout, tau, h, sample.threads)
+
+    def _difference_quotient(self, point: Point, tau: float) -> Floats:
+        """Return Hendricks and Koenker's density, from the fits at two neighbouring quantiles.
+
+        An effect moves only when the quantile passes one of its own rows, so with effects the
+        bandwidth is that of one group, and the quotient is corrected for its few rows.
+        """
+        layout, problem = self.sample.layout, self.problem(tau)
+        n_groups = max(int((layout.sizes > 1).sum()), 1)
+        size = max(self._informative[1] / n_groups, 1)
+        h = float(quantile_bandwidth(tau, size))
+        below, above = (solve(self.problem(level), point) for level in (tau - h, tau + h))
+        rise = below.residuals - above.residuals - 1.5e-8 * problem.scale
+        run = 2 * h
+        if n_groups > 1:
+            run = max(2 * h - 1 / size, h)
+            rise = np.maximum(rise, np.median(rise) / 10)
+        density = np.divide(run, rise, out=np.zeros(len(rise)), where=rise > 0)
+        return self.sample.weights * density
+
+    def _is_tied(self, point: Point) -> bool:
+        layout, n_rows = self.sample.layout, len(point.residuals)
+        n_zeros = n_rows - np.count_nonzero(point.residuals)
+        fitted = layout.n_groups + self.sample.design.width
+        if n_zeros <= fitted + TIED_SHARE * n_rows:
+            return False
+        copies = min(n_rows / max(self._distinct[1], 1), 3)
+        return bool(n_zeros > fitted * (2 * copies - 1) + TIED_SHARE * n_rows or n_zeros == n_rows)
+
+
+def tie_problems(quantiles: list[float]) -> list[str]:
+    """Return the doubt to raise about quantiles whose fit passes through many tied rows."""
+    if not quantiles:
+        return []
+    return [
+        f"At quantile {show_some(quantiles)} many rows lie exactly on the fit, as with counts or "
+        "a mass of equal values, so the residuals have no density there and these standard errors "
+        "are not reliable. Use cov_type='bootstrap'."
+    ]

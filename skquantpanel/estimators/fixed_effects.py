@@ -1,0 +1,257 @@
+"""Quantile regression with fixed effects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._panel import Panel, Table
+from .._panel import parameters as check
+from .._panel.ids import Ids
+from .._panel.timeline import joint_ticks
+from .._solvers.dense import subtract
+from .._solvers.selection import check_loss, weighted_quantile
+from .._typing import Floats, Ints
+from .._warn import warn
+from ..exceptions import ConvergenceWarning, ShortPanelWarning
+from ._covariance import Resampling, Term, estimate_with_covariance, half_panel_terms
+from ._methods.base import Estimate, Method
+from ._methods.exact import Exact
+from ._quantile_base import QuantileEstimator
+from ._sample import Sample
+
+#: Groups with fewer periods than this, on average, make a short panel.
+SHORT_PANEL = 10
+COV_TYPES = ("auto", "cluster", "kernel", "nid", "bootstrap", "driscoll-kraay", None)
+
+
+class PanelQuantileRegressor(QuantileEstimator):
+    """Quantile regression with an effect for each group, and optionally for each period.
+
+    The ``quantile`` of ``y`` is modelled as ``intercept + group effect + period effect + X @ coef``.
+    The fit is the exact minimiser of the check loss, and no dummy columns are built.
+
+    Parameters
+    ----------
+    quantile : float or sequence of float, default=0.5
+        The quantiles to fit, each strictly between 0 and 1.
+    group_col, time_col : str or int, optional
+        The name or position of the column of X, or the name of the index level, that holds each
+        row's group or period. These columns are not features.
+    effects : {"group", "twoway", "none"}, default="group"
+        An effect for each group, for each group and each period, or a pooled model.
+    method : {"exact"}, default="exact"
+        How to fit.
+    cov_type : {"auto", "cluster", "kernel", "nid", "bootstrap", "driscoll-kraay"} or None, \
+default="auto"
+        ``"cluster"`` and ``"bootstrap"`` allow any dependence within a group. ``"kernel"`` and
+        ``"nid"`` take the rows as independent, as R's ``summary.rq`` does. ``"driscoll-kraay"``
+        allows dependence across groups and needs many periods. ``"auto"`` clusters, or uses
+        ``"kernel"`` when groups are too few. None skips inference.
+    bias_correction : {None, "jackknife"}, default=None
+        Whether to remove the bias of order 1/T by fitting each half of the periods too.
+    n_resamples : int, default=199
+        The number of bootstrap draws.
+    rearrange : bool, default=True
+        Whether to sort each row's predicted quantiles, so that they never cross.
+    unseen_groups : {"pool", "raise"}, default="pool"
+        Whether a group not seen in training is predicted with effect 0, or is an error.
+    missing : {"raise", "drop"}, default="raise"
+        Whether a missing value is an error, or its row is left out and predicted as NaN.
+    n_jobs : int, optional
+        The number of threads; -1 means every core. Results do not depend on it.
+    verbose : int, default=0
+        Whether to show progress bars.
+    random_state : int, numpy generator or None, default=0
+        The seed of the bootstrap.
+    store_data : bool, default=True
+        Whether to keep the training rows, which the specification tests need.
+
+    Attributes
+    ----------
+    coef_, stderr_ : ndarray of shape (k,) or (Q, k)
+        The slopes and their standard errors. The axis of Q quantiles is there when ``quantile`` is
+        a sequence.
+    cov_ : ndarray of shape (Q * k, Q * k)
+        The covariance of the slopes, joint across quantiles, with one quantile's slopes together.
+    cov_type_ : str or None
+        The covariance that was used.
+    df_ : ndarray of shape (k,)
+        The degrees of freedom of each slope's t statistic.
+    intercept_ : float or ndarray of shape (Q,)
+        The quantile, over all rows, of ``y - X @ coef_`` net of period effects. A new group,
+        predicted with effect 0, is therefore calibrated.
+    group_effects_ : ndarray of shape (N,) or (Q, N)
+        The effects of ``groups_``, as deviations from the intercept.
+    time_effects_ : ndarray of shape (T,) or (Q, T)
+        The effects of ``times_``, averaging zero. Only with ``effects="twoway"``. An unseen period
+        takes the effect of the latest earlier one, or of the first.
+    loss_ : float or ndarray of shape (Q,)
+        The weighted sum of the check loss on the training rows.
+    groups_, times_, quantiles_, coef_names_ : ndarray
+        The labels of the axes above.
+    dropped_features_, dropped_groups_ : ndarray
+        What was left out. No group is ever left out by this estimator.
+    n_samples_ : int
+        The number of rows used.
+    n_features_in_, feature_names_in_
+        The columns of X, ids included.
+
+    Examples
+    --------
+    >>> from skquantpanel import PanelQuantileRegressor
+    >>> from skquantpanel.datasets import load_cigar
+    >>> df = load_cigar().frame
+    >>> X, y = df[["state", "log_price", "log_income"]], df["log_sales"]
+    >>> model = PanelQuantileRegressor(quantile=[0.1, 0.9], group_col="state").fit(X, y)
+    >>> model.coef_.round(3)
+    array([[-0.675, -0.013],
+           [-0.571,  0.013]])
+    >>> model.predict(X).shape
+    (1380, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: float | Sequence[float] = 0.5,
+        group_col: str | int | None = None,
+        time_col: str | int | None = None,
+        effects: str = "group",
+        method: str = "exact",
+        cov_type: str | None = "auto",
+        bias_correction: str | None = None,
+        n_resamples: int = 199,
+        rearrange: bool = True,
+        unseen_groups: str = "pool",
+        missing: str = "raise",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+        store_data: bool = True,
+    ) -> None:
+        self.quantile = quantile
+        self.group_col = group_col
+        self.time_col = time_col
+        self.effects = effects
+        self.method = method
+        self.cov_type = cov_type
+        self.bias_correction = bias_correction
+        self.n_resamples = n_resamples
+        self.rearrange = rearrange
+        self.unseen_groups = unseen_groups
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+        self.store_data = store_data
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check.check_choice("effects", self.effects, ("group", "twoway", "none"))
+        check.check_choice("method", self.method, ("exact",))
+        check.check_choice("cov_type", self.cov_type, COV_TYPES)
+        check.check_choice("bias_correction", self.bias_correction, (None, "jackknife"))
+        check.check_choice("unseen_groups", self.unseen_groups, ("pool", "raise"))
+
+    def _expects_groups(self) -> bool:
+        return self.effects != "none"
+
+    def _method(self, panel: Panel) -> Method:
+        return Exact(Sample(panel, self.effects, self._threads), self.quantiles_, self.verbose)
+
+    def _fit_panel(self, panel: Panel) -> None:
+        if self.effects != "none" and panel.n_rows == panel.n_groups:
+            raise ValueError(
+                "Every group has one row (1 sample a group), so the group effects fit the data "
+                "exactly and leave nothing for the slopes. Check the group ids, or use "
+                "effects='none'."
+            )
+        method = self._method(panel)
+        reason = "constant, or collinear with earlier columns"
+        if self.effects != "none" and (panel.has_groups or self.effects == "twoway"):
+            reason = "collinear with earlier columns, or absorbed by the effects"
+        self._report_dropped(method.kept, reason)
+        self._warn_if_thin(panel, int(method.kept.sum()))
+        terms = half_panel_terms(method, self._method) if self.bias_correction else [Term(method)]
+        resampling = Resampling(self.n_resamples, self.random_state, self.n_jobs, self.verbose)
+        estimate, covariance = estimate_with_covariance(terms, self.cov_type, resampling)
+        if estimate.gap:
+            warn(
+                "The solver stopped short of a proven optimum: the loss may exceed its least "
+                f"value by a gap of {estimate.gap:.3g}.",
+                ConvergenceWarning,
+            )
+        self._effects_, self._method_ = self.effects, self.method
+        self._notes_ += method.notes
+        if self.bias_correction:
+            self._notes_.append("The slopes are corrected by the half-panel jackknife.")
+        self._store_estimate(panel, estimate)
+        self._store_covariance(covariance, method.kept)
+
+    def _warn_if_thin(self, panel: Panel, n_slopes: int) -> None:
+        warned = self._warn_if_extreme_overall(panel, n_slopes)
+        if self.effects == "none" or panel.n_groups == 1 or self.method == "moments":
+            return
+        length = panel.sizes[panel.sizes > 1].mean()
+        if not warned and self.method == "exact" and not getattr(self, "shared_effects", False):
+            self._warn_if_extreme(length, 1, "a group")
+        if length < SHORT_PANEL and not self.bias_correction and n_slopes:
+            warn(
+                f"Groups have only {length:.1f} periods on average, and fixed-effects quantile "
+                "slopes carry a bias of order 1/T. Consider bias_correction='jackknife', or "
+                "CorrelatedRandomEffectsQR, which is made for short panels.",
+                ShortPanelWarning,
+            )
+
+    def _store_estimate(self, panel: Panel, estimate: Estimate) -> None:
+        intercepts, losses = np.empty((2, len(self.quantiles_)))
+        for q, (tau, effects) in enumerate(zip(self.quantiles_, estimate.effects)):
+            left = subtract(panel.y, estimate.coef[q], panel.x, self._threads)
+            if effects.periods is not None:
+                left -= effects.periods[panel.periods]
+            if self.effects == "none" or panel.n_groups == 1:
+                intercepts[q] = effects.groups[0]
+                left -= intercepts[q]
+            else:
+                intercepts[q] = weighted_quantile(left, panel.weights, tau)
+                left -= np.repeat(effects.groups, panel.sizes)
+            losses[q] = check_loss(left, panel.weights, tau)
+        self._store(estimate.coef, intercepts, losses)
+        by_group = np.array([effects.groups for effects in estimate.effects])
+        self.group_effects_ = self._public(by_group - intercepts[:, None])
+        if self.effects == "twoway":
+            assert panel.times is not None
+            self.times_, self._ranking_ = panel.times.copy(), panel.ranking
+            self.time_effects_ = self._public(np.array([e.periods for e in estimate.effects]))
+        vars(self).update(estimate.extras)
+
+    def _ids_needed(self) -> tuple[bool, bool]:
+        return self._has_groups_ and self._effects_ != "none", self._effects_ == "twoway"
+
+    def _predict_quantiles(self, table: Table) -> Floats:
+        fitted = self._stacked(self.coef_) @ table.x + self._stacked(self.intercept_)[:, None]
+        by_group, by_period = self._ids_needed()
+        if by_group and table.groups is not None:
+            refusal = "Set unseen_groups='pool' to predict them with effect 0."
+            found = self._find_groups(
+                table.groups, refusal if self.unseen_groups == "raise" else None
+            )
+            fitted += np.where(found >= 0, self._stacked(self.group_effects_)[:, found], 0.0)
+        if by_period and table.time is not None:
+            fitted += self._stacked(self.time_effects_)[:, self._find_periods(table.time)]
+        return fitted
+
+    def _find_periods(self, time: Ids) -> Ints:
+        found = time.find_in(self.times_)
+        if (found < 0).any():
+            known, new = joint_ticks(self.times_, self._ranking_, time, "Predicting a new period")
+            order = np.argsort(known)
+            found = order[np.maximum(np.searchsorted(known[order], new, side="right") - 1, 0)]
+        return found[time.codes]
+
+    def _title(self) -> str:
+        if self._effects_ == "none":
+            return "Pooled quantile regression"
+        effects = "two-way" if self._effects_ == "twoway" else "group"
+        return f"Quantile regression with {effects} effects"
