@@ -81,4 +81,7 @@ def _fault(cell: str, mark: str) -> str:
             f"does not use the decimal mark {mark!r} of the other numbers; "
             "use one decimal mark and no thousands separators"
         )
-    return "is not a finite number; correct it, or write -99.99 if the value is missing"
+    return (
+        "is not a finite number; write it in plain digits (-99.99 if it is missing), "
+        "or delete the column if it holds text"
+    )

@@ -122,6 +122,12 @@ def _make_table(prose: list[_Line], rows: list[_Line], delimiter: str) -> Table:
         raise FactorFileError(
             f"line {rows[0].number}: the table has no header; add a line of column names above it."
         )
+    if re.fullmatch(r"\d{1,3}[.,]\d+", first := _cells(rows[0].text, delimiter)[0]):
+        raise FactorFileError(
+            f"line {rows[0].number} starts with the number {first!r}, not a date; put the dates "
+            "in the first column, with no thousands separators."
+        )
+    title = _title(prose, delimiter)
     header = _filled_cells(prose[-1].text, delimiter)
     lowered = tuple(name.lower() for name in header)
     first_value, date_format = next(
@@ -148,7 +154,7 @@ def _make_table(prose: list[_Line], rows: list[_Line], delimiter: str) -> Table:
             cells = [cell.removesuffix(".0") for cell in cells[:first_value]]
         dates.append(date_format.format(*cells))
     index = to_index(dates, [row.number for row in rows])
-    return Table(_title(prose, delimiter), names, index, rows, first_value, delimiter)
+    return Table(title, names, index, rows, first_value, delimiter)
 
 
 def _check_names(names: list[str], header: _Line, first_row: _Line) -> None:
@@ -184,14 +190,15 @@ def _title(prose: list[_Line], delimiter: str) -> str:
         if _starts_like_header(cells):
             raise FactorFileError(
                 f"line {line.number + 1}: expected a row that starts with a date, below the "
-                f"header on line {line.number}; {_REPAIR}."
+                f"header on line {line.number}; repair it if it is a damaged row, or else "
+                "delete it."
             )
         parts.append(", ".join(cells))
     return " ".join(" ".join(reversed(parts)).split())
 
 
 def _starts_like_header(cells: list[str]) -> bool:
-    return len(cells) > 1 and cells[0].lower() in ("", "date", "year")
+    return len(cells) > 1 and cells[0].lower() in ("", "date", "year", "month", "period")
 
 
 def _check_prose(table: Table, prose: list[_Line], may_adjoin: bool) -> None:
