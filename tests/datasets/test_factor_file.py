@@ -147,7 +147,7 @@ REFUSED = [
     (SAMPLE.replace("200112", "200113"), "line 6.*not a real date"),
     (SAMPLE.replace("200112", "2001"), "line 6.*same kind"),
     (SAMPLE.replace("200112", "200212"), "line 7.*out of order"),
-    (SAMPLE.replace("200111", "x00111"), "line 5.*neither a row"),
+    (SAMPLE.replace("200111", "x00111"), "line 5: expected a row"),
     (SAMPLE.replace("200112", ""), "line 6.*neither a row"),
     (SAMPLE.replace("200201", "Mean"), "line 7.*damaged row"),
     (SAMPLE.replace("  2002,", "x,"), "line 13.*damaged row"),
