@@ -33,7 +33,8 @@ def kernel_density(residuals: Floats, weights: Floats, h: float, threads: int = 
 @kernel
 def _left_out(
     r: Floats, w: Floats, offsets: Ints, tau: float, h: float, out: Floats, first: int, last: int
-) -> None:
+) -> tuple[float, float]:
+    wide = narrow = 0.0
     for g in range(first, last):
         lo, hi = unsigned(offsets[g]), unsigned(offsets[g + 1])
         under, over = -np.inf, np.inf
@@ -47,20 +48,22 @@ def _left_out(
         # The chance that the others' quantile is still at zero, for a row above it and one below.
         stays_above = missing / at_zero if at_zero > 0 else 0.0
         stays_below = 1 - stays_above if at_zero > 0 else 0.0
-        on_fit = stays_below * gaussian(under / h) + stays_above * gaussian(over / h)
         total = squares = 0.0
         for i in range(lo, hi):
             value = r[i]
-            stays = stays_above if value > 0 else stays_below
-            other = under if value > 0 else over
-            f = stays * gaussian(value / h) + (1 - stays) * gaussian((value - other) / h)
-            f = (on_fit if value == 0 else f) if w[i] > 0 else 0.0
+            chance = stays_above if value > 0 else stays_below
+            one = gaussian((value if value != 0 else under) / h)
+            other = gaussian((value - (under if value > 0 else over)) / h)
+            f = chance * one + (1 - chance) * other if w[i] > 0 else 0.0
             out[i] = f * w[i]
             total += f
             squares += f * f
+            wide += out[i]
+            narrow += w[i] * (chance * one * one + (1 - chance) * other * other)
         kept = max(1 - squares / (total * total), 0.25) if total > 0 else 1.0
         for i in range(lo, hi):
             out[i] /= kept * h
+    return wide, narrow
 
 
 def left_out_density(
@@ -71,9 +74,12 @@ def left_out_density(
     A group's effect is fitted to its own rows, which leaves one residual at exactly zero. So each
     row is measured from the quantile of the *other* rows of its group. Centring the regressors on
     their density-weighted mean then costs each group a share of its scatter, which is put back.
+    Last, the overall level is extrapolated to no smoothing from bandwidths h and h / √2.
     """
     out = np.empty(len(residuals))
-    sweep(_left_out, layout.spans, threads, residuals, weights, layout.offsets, tau, h, out)
+    parts = sweep(_left_out, layout.spans, threads, residuals, weights, layout.offsets, tau, h, out)
+    wide, narrow = np.sum(parts, axis=0)
+    out *= np.clip(np.sqrt(2) * narrow / (_PEAK * wide), 0.5, 2.0) ** 2
     return out
 
 

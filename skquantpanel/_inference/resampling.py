@@ -1,6 +1,7 @@
 """Running random draws in parallel, with results that do not depend on how they are shared out."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -43,6 +44,18 @@ def progress(items: Iterable[Item], total: int, verbose: int, label: str) -> Ite
     from tqdm import tqdm
 
     return tqdm(items, total=total, desc=label)
+
+
+@contextmanager
+def counter(total: int, verbose: int, label: str) -> Iterator[Callable[[int], object] | None]:
+    """Yield a function that advances a progress bar, or None unless ``verbose``."""
+    if not verbose:
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=label) as bar:
+        yield bar.update
 
 
 def run_tasks(

@@ -24,7 +24,7 @@ class Units:
             return group_sums(z, v, self.offsets, threads)
         assert self.codes is not None
         return np.reshape(
-            [np.bincount(self.codes, v * row, self.count) for row in z], (-1, self.count)
+            [np.bincount(self.codes, v * row, self.count) for row in z], (len(z), self.count)
         )
 
     def by_row(self, values: Floats) -> Floats:
@@ -89,19 +89,43 @@ def independent_rows(
     return blocks.transpose(0, 2, 1, 3).reshape(meat.shape)
 
 
-def information_shares(design: Design, weights: Floats, units: Units, threads: int = 1) -> Floats:
-    """Return each unit's share in the variation that identifies each slope, shape (k, count)."""
-    shares = np.empty((len(design.z), units.count))
+@dataclass(frozen=True)
+class Information:
+    """Where the variation that identifies each slope lies.
+
+    ``shares`` (k, count) is each unit's part of it, and ``kurtosis`` (k,) how uneven it is by row.
+    """
+
+    shares: Floats
+    kurtosis: Floats
+
+    @property
+    def effective(self) -> Floats:
+        """The number of equal units that would be as informative as these unequal ones."""
+        return 1 / (self.shares**2).sum(axis=-1)
+
+
+def information(design: Design, weights: Floats, units: Units, threads: int = 1) -> Information:
+    """Measure each regressor's variation net of the effects and of the other regressors."""
+    shares, fourths = np.empty((len(design.z), units.count)), np.empty(len(design.z))
     column = np.empty(len(weights))
     for j, mix in enumerate(design.mixing.T):
         subtract(design.z[j], -mix[j + 1 :] / mix[j], design.z[j + 1 :], threads, column)
-        shares[j] = units.sums(np.square(column, out=column)[None], weights, threads)[0]
-    return shares / shares.sum(axis=1, keepdims=True)
+        squares = np.square(column, out=column)[None]
+        shares[j] = units.sums(squares, weights, threads)[0]
+        fourths[j] = gram(squares, weights, threads)[0, 0]
+    totals, sizes = shares.sum(axis=1), design.layout.sizes
+    weight = design.layout.totals(weights)[sizes > 1].sum()
+    return Information(shares / totals[:, None], fourths * weight / totals**2)
 
 
-def effective_count(shares: Floats) -> Floats:
-    """Return the number of equal units that would be as informative as these unequal ones."""
-    return 1 / (shares**2).sum(axis=-1)
+def satterthwaite(df: Floats | float, noise: Floats, kurtosis: Floats) -> Floats:
+    """Lower the degrees of freedom (Q, k) for the sampling error of the estimated density.
+
+    ``noise`` is the reciprocal of the effective number of rows under the kernel. A standard error
+    varies as the inverse of the Hessian, whose relative variance is about ``noise * kurtosis``.
+    """
+    return 1 / (1 / np.maximum(df, 1.0) + 2 * np.outer(noise, kurtosis))
 
 
 def clustered(influence: Floats, shares: Floats) -> Floats:

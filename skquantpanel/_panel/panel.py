@@ -76,6 +76,22 @@ class Panel:
         """Return plain values for storage, from which ``Panel(**state)`` rebuilds the panel."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def as_table(self) -> Table:
+        """Return the rows as if they were to be predicted."""
+        groups = Ids(self.group_codes, self.groups, "the group ids") if self.has_groups else None
+        time = None
+        if self.times is not None and self.periods is not None:
+            time = Ids(self.periods, self.times, "the time ids", self.ranking)
+        return Table(self.x, self.names, groups, time, self.y, self.weights)
+
+    def require_several_rows(self, advice: str) -> None:
+        """Raise if no group has more than one row."""
+        if self.n_rows == self.n_groups:
+            raise ValueError(
+                "Every group has one row (1 sample a group), so nothing tells a group's effect "
+                f"from the effects of its features. {advice}"
+            )
+
     def require_time(self, purpose: str) -> Ints:
         """Return each row's period, or explain that ``purpose`` needs time ids."""
         if self.times is None or self.periods is None:

@@ -14,6 +14,22 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
+def check_combination(owner: Any, name: str, **allowed: tuple[Any, ...]) -> None:
+    """Require other settings of ``owner`` to have values that go with its setting ``name``."""
+    for other, choices in allowed.items():
+        value = getattr(owner, other)
+        if np.ndim(value) or value not in choices:
+            raise ValueError(
+                f"{name}={_brief(getattr(owner, name))} cannot be combined with "
+                f"{other}={_brief(value)}. Change {name}, or use "
+                f"{' or '.join(f'{other}={choice!r}' for choice in choices)}."
+            )
+
+
+def _brief(value: Any) -> str:
+    return "..." if callable(value) else repr(value)
+
+
 def check_flag(name: str, value: Any) -> None:
     """Require a boolean."""
     if not isinstance(value, bool | np.bool_):

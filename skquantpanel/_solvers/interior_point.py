@@ -9,8 +9,7 @@ least-squares fit. Its cost does not depend on ties, nor much on the number of l
 import numpy as np
 
 from .._typing import Floats
-from .dense import gram, products, subtract
-from .layout import Absorber, Factored
+from .least_squares import LeastSquares
 from .problem import Problem
 from .runtime import kernel, row_spans, sweep, unsigned
 
@@ -72,30 +71,13 @@ def _direct(
     return dual, primal, by_dual, by_primal, by_both
 
 
-class _LeastSquares:
-    """Weighted least squares on a problem's regressors and effects."""
-
-    def __init__(self, problem: Problem, weights: Floats, scratch: Floats) -> None:
-        self.weights, self.threads = weights, problem.threads
-        self.absorber = Absorber(problem.design.layout, weights, self.threads)
-        self.z, _, self.by_level = self.absorber.absorb(problem.design.z, scratch)
-        self.moments = Factored(gram(self.z, weights, self.threads))
-
-    def fit(self, response: Floats) -> Floats:
-        """Return the slopes and level effects, and leave the residuals in ``response``."""
-        by_level = self.absorber.absorb(response[None], response[None])[2][0]
-        slopes = self.moments.solve(products(self.z, self.weights * response, self.threads))
-        subtract(response, slopes, self.z, self.threads, response)
-        return np.concatenate([slopes, by_level - slopes @ self.by_level])
-
-
 def interior_point(problem: Problem) -> tuple[Floats, Floats]:
     """Return slopes and level effects very near the optimum, and feasible scores to match."""
     w, n, threads = problem.weights, len(problem.y), problem.threads
     spans = row_spans(n)
     scratch = np.empty_like(problem.design.z)
     response = problem.y.copy()
-    b = _LeastSquares(problem, w, scratch).fit(response)
+    b = LeastSquares(problem.design, w, threads, scratch).solve(response)[0]
     spread = float(np.abs(response) @ w) / problem.total_weight + problem.tiny
     state = np.zeros((7, n))
     state[U], state[S] = 1 - problem.tau, problem.tau
@@ -108,11 +90,11 @@ def interior_point(problem: Problem) -> tuple[Floats, Floats]:
         gap = sum(sweep(_advance, spans, threads, state, w, q, dual, primal))
         if not gap > enough:
             break
-        squares = _LeastSquares(problem, q, scratch)
+        squares = LeastSquares(problem.design, q, threads, scratch)
         mu = 0.0
         for correct in (0.0, 1.0):
             sweep(_aim, spans, threads, state, mu, correct, response)
-            change = squares.fit(response)
+            change = squares.solve(response)[0]
             parts = np.array(sweep(_direct, spans, threads, state, w, q, response))
             dual, primal = 0.9995 / np.maximum(parts[:, :2].max(axis=0), 0.9995)
             next_gap = gap + parts[:, 2:].sum(axis=0) @ (dual, primal, dual * primal)

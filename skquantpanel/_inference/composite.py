@@ -1,0 +1,121 @@
+"""Composite quantile regression for each asset, and the rows' influence on its alphas."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._solvers.batch import GroupDesign, GroupFits, fit_groups, whiten_groups
+from .._solvers.dense import demean
+from .._typing import Floats, Ints
+from .density import kernel_density
+from .groupwise import kernel_breads
+from .resampling import counter
+
+#: Silverman's rule of thumb: this times min(sd, IQR / 1.34) over the fifth root of T.
+SILVERMAN = 0.9
+
+
+@dataclass(frozen=True)
+class CompositeFit:
+    """Every asset's fit. The assets are the groups of ``design``, with ``counts`` observations."""
+
+    design: GroupDesign
+    fits: GroupFits
+    quantiles: Floats
+    counts: Floats
+    threads: int
+
+    def totals(self, values: Floats) -> Floats:
+        """Return each asset's weighted sum."""
+        return np.add.reduceat(self.design.weights * values, self.design.offsets[:-1], axis=-1)
+
+    def means(self, values: Floats) -> Floats:
+        """Return each asset's weighted mean."""
+        return self.totals(values) / self.totals(np.ones(1))
+
+    def by_row(self, values: Floats) -> Floats:
+        """Give each row its asset's value."""
+        return np.repeat(values, np.diff(self.design.offsets), axis=-1)
+
+    def centred(self, values: Floats) -> Floats:
+        """Subtract each asset's weighted mean."""
+        return demean(values[None], self.design.weights, self.design.offsets)[0][0]
+
+    @cached_property
+    def coef(self) -> Floats:
+        return self.design.slopes(self.fits.b)
+
+    @property
+    def intercepts(self) -> Floats:
+        """The intercept of each asset and quantile."""
+        return self.fits.levels - np.einsum("gj,gj->g", self.coef, self.design.means)[:, None]
+
+    @property
+    def losses(self) -> Floats:
+        """Each asset's check loss, summed over the quantiles."""
+        r = self.fits.residuals
+        return self.totals((r * (self.quantiles[:, None] - (r < 0))).sum(axis=0))
+
+    @cached_property
+    def standard_means(self) -> Floats:
+        """The factors' means in whitened units; their squared length is the squared Sharpe ratio."""
+        return np.einsum("gjm,gm->gj", self.design.mixing, self.design.means)
+
+    def alphas(self, location: str) -> Floats:
+        """Return the mean of the intercepts, or for ``"mean"`` the mean of ``y - X @ coef``."""
+        if location == "quantiles":
+            return self.intercepts.mean(axis=1)
+        return self.intercepts[:, 0] + self.means(self.fits.residuals[0])
+
+    def influence(self, location: str) -> tuple[Floats, Floats]:
+        """Return each row's part in the alpha at the factors' mean, and in the slopes.
+
+        They are U (or the centred residual) and W in the formulas, and NaN for an asset whose
+        residuals are all zero.
+        """
+        design, residuals = self.design, self.fits.residuals
+        bare = replace(
+            design,
+            z=design.z[:0],
+            alive=design.alive[:, :0],
+            mixing=np.empty((len(self.counts), 0, 0)),
+        )
+        spreads = kernel_breads(bare, residuals[0], self.counts, 0.5, "bofinger", self.threads)[1]
+        widths = np.where(spreads > 0, SILVERMAN * spreads * self.counts**-0.2, np.nan)
+        row_widths = self.by_row(widths)
+        level, slope, total = np.zeros(len(row_widths)), np.zeros(len(row_widths)), 0.0
+        for r in residuals:
+            terms = kernel_density(r / row_widths, design.weights, 1.0, self.threads)
+            density = np.add.reduceat(terms, design.offsets[:-1]) / self.totals(np.ones(1)) / widths
+            scores = self.centred(np.sign(r) / 2)
+            level += scores / self.by_row(density * len(residuals))
+            slope += scores
+            total = total + density
+        if location == "mean":
+            level = self.centred(residuals[0]) * (row_widths / row_widths)
+        return level, slope / self.by_row(np.asarray(total))
+
+    def alpha_series(self, level: Floats, slope: Floats) -> Floats:
+        """Return each row's whole influence on its asset's alpha."""
+        return level - slope * np.einsum(
+            "ji,ji->i", self.by_row(self.standard_means.T), self.design.z
+        )
+
+
+def fit_composite(
+    x: Floats,
+    y: Floats,
+    weights: Floats,
+    offsets: Ints,
+    quantiles: Floats,
+    counts_rows: bool,
+    threads: int = 1,
+    verbose: int = 0,
+) -> CompositeFit:
+    """Fit each group of rows, with one slope vector for all of the quantiles."""
+    design = whiten_groups(x, weights, offsets, threads)
+    counts = np.add.reduceat(weights, offsets[:-1]) if counts_rows else np.diff(offsets) * 1.0
+    with counter(len(counts), verbose, "assets") as done:
+        fits = fit_groups(design, y, quantiles, threads, done=done)
+    return CompositeFit(design, fits, quantiles, counts, threads)

@@ -1,0 +1,250 @@
+"""The null distribution of slope heterogeneity, by rotating each group's errors in time.
+
+Swamy's statistic divides by a kernel estimate from a few dozen rows, which makes it noisy and very
+sensitive to that estimate. The p-value therefore comes from its likelihood-ratio form, the loss
+that the groups *gain* by having their own slopes, which needs no density. Rows are weighted by the
+inverse of a fitted scale, so that the standardised errors can change places.
+
+Rotation keeps serial correlation. Offsets near zero are skipped: they would line an error up with
+regressors that it has fed, as in a dynamic model. Each rotated group also gets a new zero level,
+since the fitted effect has absorbed the chance variation in how many errors fall below the
+quantile. Under heteroscedasticity that variation moves the slopes, and leaving it out makes the
+test reject too often.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._solvers.batch import GroupDesign, fit_groups, least_squares, whiten_groups
+from .._solvers.dense import group_sums, subtract
+from .._solvers.design import build_design
+from .._solvers.exact import solve
+from .._solvers.layout import Layout
+from .._solvers.problem import Problem
+from .._typing import Floats, Ints
+from .groupwise import invert, long_run_by_group
+from .pooling import Pooled
+from .sandwich import default_lags
+from .scale_model import fit_scale, leverages, spline_basis
+
+#: Each group is refitted under this many rotations: as many as make up ``ROTATED_ROWS`` rows.
+FEWEST_ROTATIONS, MOST_ROTATIONS, ROTATED_ROWS = 12, 100, 100_000
+
+Runner = Callable[[Callable[[Any], Floats], Sequence[Any]], Iterable[Floats]]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Fits with and without each group's own slopes, at quantile ``tau`` or, for None, the mean.
+
+    The first ``n_free`` columns of ``x`` have a slope for each group under the null too.
+    """
+
+    x: Floats
+    n_free: int
+    layout: Layout
+    weights: Floats
+    scale: Floats
+    tau: float | None
+
+    @cached_property
+    def design(self) -> GroupDesign:
+        return whiten_groups(self.x, self.weights / self.scale**2, self.layout.offsets)
+
+    @cached_property
+    def free_design(self) -> GroupDesign:
+        design = self.design
+        return replace(design, z=design.z[: self.n_free], alive=design.alive[:, : self.n_free])
+
+    @cached_property
+    def loss_weights(self) -> Floats:
+        return self.design.weights if self.tau is None else self.weights / self.scale
+
+    @cached_property
+    def roots(self) -> Floats:
+        """Square roots (N, m, m) of each group's information on the m tested slopes."""
+        size = np.sqrt(self.layout.totals(self.design.weights))[:, None, None]
+        return self.design.root[:, self.n_free :, self.n_free :] * size
+
+    def fit(self, design: GroupDesign, y: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each group's slopes on ``z``, the residuals and the weighted scores."""
+        if self.tau is None:
+            b, residuals = least_squares(design, y)
+            return b, residuals, self.loss_weights * residuals
+        fits = fit_groups(design, y, np.array([self.tau]), weights=self.loss_weights)
+        return fits.b, fits.residuals[0], fits.scores[0]
+
+    def null_residuals(self, y: Floats) -> Floats:
+        """Return the residuals when all groups share the tested slopes."""
+        tested = self.x[self.n_free :]
+        if self.n_free or self.tau is None:
+            own = self.design.slopes(self.fit(self.design, y)[0])[:, self.n_free :]
+            common = Pooled(own, self.roots @ self.roots.transpose(0, 2, 1)).coef
+            return self.fit(self.free_design, subtract(y, common, tested))[1]
+        design = build_design(tested, self.layout, self.loss_weights)
+        return solve(Problem(design, y, self.loss_weights, np.array([self.tau]))).residuals
+
+    def evidence(self, y: Floats) -> Floats:
+        """Return, for each group, its gain in loss, its squared score and its part of the total score."""
+        _, residuals, scores = self.fit(self.free_design, y)
+        _, own_residuals, own_scores = self.fit(self.design, y)
+        gains = self.layout.totals(scores * residuals - own_scores * own_residuals)
+        sums = group_sums(self.design.z[self.n_free :], scores, self.layout.offsets)
+        sums /= np.sqrt(self.layout.totals(self.design.weights))
+        return np.vstack(
+            [gains, (sums**2).sum(axis=0), np.einsum("gjm,mg->jg", self.roots, sums)]
+        ).T
+
+    def statistic(self, totals: Floats) -> Floats:
+        """Turn sums of `evidence` into the gain, less the part that a common slope could have had."""
+        bread = invert(np.einsum("gjm,glm->jl", self.roots, self.roots))
+        common = np.einsum("...j,jl,...l->...", totals[..., 2:], bread, totals[..., 2:])
+        return totals[..., 0] * (1 - common / np.maximum(totals[..., 1], 1e-300))
+
+
+@dataclass(frozen=True)
+class Rotations:
+    """Resampled evidence from standardised ``errors``; ``dependence`` is their variance ratio."""
+
+    comparison: Comparison
+    errors: Floats
+    ordered: Floats
+    dependence: float
+    phases: Floats
+    count: int
+    seed: int
+
+    def __call__(self, index: int) -> Floats:
+        comparison, layout = self.comparison, self.comparison.layout
+        rng = np.random.default_rng([self.seed, index + 1])
+        sizes, starts = layout.sizes, layout.offsets[:-1]
+        first, n_offsets = _offset_range(sizes)
+        offsets = first + ((index + self.phases) / self.count * n_offsets).astype(np.int64)
+        source = np.arange(len(self.errors)) + np.repeat(offsets, sizes)
+        source -= np.repeat(sizes, sizes) * (source >= np.repeat(starts + sizes, sizes))
+        errors = self.errors
+        if comparison.n_free and comparison.tau is not None:
+            errors = self._without_fitted_zeros(rng)
+        rotated = errors[source] - np.repeat(self._zero_levels(rng), sizes)
+        return comparison.evidence(comparison.scale * rotated)
+
+    def _without_fitted_zeros(self, rng: np.random.Generator) -> Floats:
+        """Swap the zeros that the free slopes forced for other errors of the same group."""
+        layout, errors = self.comparison.layout, self.errors.copy()
+        zeros = np.flatnonzero(errors == 0)
+        groups = np.searchsorted(layout.offsets, zeros, side="right") - 1
+        forced = np.arange(len(zeros)) - np.searchsorted(groups, groups) < self.comparison.n_free
+        zeros, groups = zeros[forced], groups[forced]
+        donors = np.flatnonzero(~np.isin(np.arange(len(errors)), zeros))
+        ends = np.searchsorted(donors, layout.offsets)
+        errors[zeros] = errors[donors[rng.integers(ends[groups], ends[groups + 1])]]
+        return errors
+
+    def _zero_levels(self, rng: np.random.Generator) -> Floats:
+        """Draw where the true quantile, or mean, might lie among each group's errors."""
+        layout, tau = self.comparison.layout, self.comparison.tau
+        sizes, starts = layout.sizes, layout.offsets[:-1]
+        if tau is None:
+            means = layout.totals(self.errors) / sizes
+            variances = np.maximum(layout.totals(self.errors**2) / sizes - means**2, 0)
+            noise = np.sqrt(self.dependence * variances / (sizes - 1)) * rng.normal(size=len(sizes))
+            return means + noise
+        # A beta-binomial count has the variance that serial dependence implies.
+        strength = np.maximum((sizes - 1) / max(self.dependence - 1, 1e-6) - 1, 1.0)
+        n_below = rng.binomial(sizes, rng.beta(tau * strength, (1 - tau) * strength))
+        inside = np.clip(n_below, 1, sizes - 1)
+        low, high = self.ordered[starts + inside - 1], self.ordered[starts + inside]
+        return low + (high - low) * (n_below - inside + rng.random(len(sizes)))
+
+
+def _offset_range(sizes: Ints) -> tuple[Ints, Ints]:
+    first = -(-sizes // 8)
+    return first, np.maximum(3 * sizes // 4, 2) - first + 1
+
+
+def fit_error_scale(
+    x: Floats, n_free: int, y: Floats, weights: Floats, layout: Layout
+) -> tuple[Floats, float]:
+    """Return each row's scale, and the spread of its log, from two passes of median regression.
+
+    The second pass adds leverage as a term. What the model then misses is unrelated to the rows'
+    pull on their group's slopes, and so does not shift the statistic.
+    """
+    basis = spline_basis(x)
+    median = Comparison(x, n_free, layout, weights, np.ones(len(y)), 0.5)
+    scale = fit_scale(basis, median.null_residuals(y), layout)[0]
+    on_slopes, on_intercept = leverages(x, scale, layout)
+    if n_free:
+        on_intercept += leverages(x[:n_free], scale, layout)[0] / np.repeat(
+            layout.sizes, layout.sizes
+        )
+    # Fitting shrinks a residual by more, the greater its row's leverage.
+    errors = (
+        replace(median, scale=scale).null_residuals(y) / np.maximum(1 - on_intercept, 0.2) ** 0.75
+    )
+    return fit_scale(np.vstack([basis, on_slopes]), errors, layout)
+
+
+def null_distribution(
+    comparison: Comparison, y: Floats, unevenness: float, n_resamples: int, seed: int, run: Runner
+) -> tuple[float, Floats]:
+    """Return the observed statistic, and draws from its distribution under the null.
+
+    ``unevenness`` is the spread of the log scale within groups.
+    """
+    layout, tau, rng = comparison.layout, comparison.tau, np.random.default_rng([seed, 0])
+    residuals = comparison.null_residuals(y)
+    observed = float(comparison.statistic(comparison.evidence(residuals).sum(axis=0)))
+    errors = residuals / comparison.scale
+    if tau is None:
+        errors *= np.repeat(
+            np.sqrt((layout.sizes - 1) / (layout.sizes - 1 - comparison.n_free)), layout.sizes
+        )
+    groups = np.repeat(np.arange(layout.n_groups), layout.sizes)
+    count = int(np.clip(ROTATED_ROWS // len(y), FEWEST_ROTATIONS, MOST_ROTATIONS))
+    rotations = Rotations(
+        comparison,
+        errors,
+        errors[np.lexsort([errors, groups])],
+        _variance_ratio(errors if tau is None else np.sign(errors), layout),
+        rng.random(layout.n_groups),
+        count,
+        seed,
+    )
+    table = np.stack(list(run(rotations, range(count))), axis=1)
+    # A group's few rotations understate its variance, and their mean is itself uncertain.
+    distinct = np.minimum(_offset_range(layout.sizes)[1], count)[:, None, None]
+    centre = table[:, :, :2].mean(axis=1, keepdims=True)
+    widened = centre + (table[:, :, :2] - centre) * np.sqrt((distinct + 1) / (distinct - 1))
+    table[:, :, :2] = widened
+
+    flat, base = table.reshape(-1, table.shape[2]), np.arange(layout.n_groups) * count
+    block = max(2**18 // layout.n_groups, 1)
+    totals = [
+        flat[
+            base[:, None] + rng.integers(count, size=(len(base), min(block, n_resamples - done)))
+        ].sum(axis=0)
+        for done in range(0, n_resamples, block)
+    ]
+    # Estimating the effects and the scale leaves a relative error of order 1 / T in the mean of the
+    # draws. It matters only with thousands of groups, where it would outgrow their spread.
+    doubt = (0.15 + unevenness + 0.5 * comparison.n_free) * np.mean(1 / layout.sizes)
+    draws = comparison.statistic(np.vstack(totals))
+    return observed, draws * (1 + doubt * rng.normal(size=n_resamples))
+
+
+def _variance_ratio(values: Floats, layout: Layout) -> float:
+    """Return the long-run variance over the variance, pooled over groups, and at least 1."""
+    sizes = layout.sizes
+    centred = values - np.repeat(layout.totals(values) / sizes, sizes)
+    lags = np.minimum(2 * default_lags(sizes), sizes // 6)
+    sums = long_run_by_group(
+        centred[None], layout.offsets, np.arange(len(values)), lags, "truncated"
+    )
+    kept = (1 - lags / sizes) * (1 - (lags + 1) / sizes)
+    variance = float(layout.totals(centred**2) @ (sizes / (sizes - 1)))
+    return max(float(sums[:, 0, 0] @ (1 / kept)) / variance, 1.0) if variance else 1.0
