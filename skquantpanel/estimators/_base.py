@@ -15,7 +15,7 @@ from .._panel import parameters as check
 from .._panel.ids import Ids, show_some
 from .._typing import Bools, Data, Floats, Ints
 from .._warn import warn
-from ..exceptions import DroppedFeaturesWarning, NoGroupsWarning
+from ..exceptions import DroppedFeaturesWarning, ExtremeQuantileWarning, NoGroupsWarning
 
 #: The version of a pickled estimator's state. Raise it, and migrate in ``__setstate__``, whenever
 #: a stored attribute changes its name or meaning.
@@ -47,6 +47,8 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
     verbose: int
     random_state: Any
     store_data: bool
+    quantiles_: Floats
+    cov_type_: str | None
 
     def fit(
         self,
@@ -130,6 +132,13 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
 
     def _fit_input(self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data) -> None:
+        panel = self._read_training(X, y, groups, time, sample_weight)
+        self._describe(panel)
+        self._fit_panel(panel)
+
+    def _read_training(
+        self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data
+    ) -> Panel:
         self._require_y(y)
         panel = build_panel(self._read(X, y, groups, time, sample_weight, reset=True), self.missing)
         if not panel.has_groups and self._expects_groups():
@@ -138,8 +147,7 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
                 + HOW_TO_PASS_IDS.format(column="group_col", argument="groups"),
                 NoGroupsWarning,
             )
-        self._describe(panel)
-        self._fit_panel(panel)
+        return panel
 
     def _describe(self, panel: Panel) -> None:
         """Store what every fitted estimator knows about its training data."""
@@ -162,7 +170,7 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
         """Say whether a prediction depends on the row's group, and on its period."""
         return self._has_groups_, False
 
-    def _predict_rows(self, table: Table) -> Floats:
+    def _require_ids(self, table: Table) -> tuple[bool, bool]:
         needed = self._ids_needed()
         names = (("group", "group_col", "groups"), ("time", "time_col", "time"))
         for need, ids, (kind, column, argument) in zip(needed, (table.groups, table.time), names):
@@ -171,6 +179,10 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
                     f"This model was fitted with {kind} ids and cannot predict without them. "
                     + HOW_TO_PASS_IDS.format(column=column, argument=argument)
                 )
+        return needed
+
+    def _predict_rows(self, table: Table) -> Floats:
+        needed = self._require_ids(table)
         incomplete = table.incomplete(self.missing, needed)
         if incomplete is None:
             return self._predict_table(table)
@@ -178,6 +190,10 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
         predictions = np.full((table.n_rows, *complete.shape[1:]), np.nan)
         predictions[~incomplete] = complete
         return predictions
+
+    def _fitted_values(self, table: Table) -> Floats:
+        """Return the fit of each equation (Q, n) that the model's residuals are measured from."""
+        raise NotImplementedError
 
     def _predict_table(self, table: Table) -> Floats:
         raise NotImplementedError
@@ -202,12 +218,14 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
             None if table.weights is None else table.weights[keep],
         )
 
-    def _find_groups(self, ids: Ids, refuse_unseen: str | None = None) -> Ints:
-        """Return each row's position in ``groups_``, or -1, which is an error if a reason is given."""
+    def _find_groups(self, ids: Ids, unseen_groups: str = "pool") -> Ints:
+        """Return each row's position in ``groups_``, or -1 for a new group if those are pooled."""
         found = ids.find_in(self.groups_)
-        if refuse_unseen and (found < 0).any():
-            unseen = show_some(ids.labels[found < 0])
-            raise ValueError(f"These groups were not seen in training: {unseen}. {refuse_unseen}")
+        if unseen_groups == "raise" and (found < 0).any():
+            raise ValueError(
+                f"These groups were not seen in training: {show_some(ids.labels[found < 0])}. Set "
+                "unseen_groups='pool' to predict them with effect 0."
+            )
         return found[ids.codes]
 
     def _report_dropped(self, kept: Bools, why: str) -> None:
@@ -219,6 +237,56 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
                 DroppedFeaturesWarning,
             )
 
+    def _warn_if_extreme(self, n_rows: float, needed: float, where: str) -> bool:
+        beyond = n_rows * np.minimum(self.quantiles_, 1 - self.quantiles_)
+        extreme = self.quantiles_[beyond < needed - 1e-9]
+        if len(extreme):
+            warn(
+                f"Quantile {show_some(extreme)} is too extreme for {n_rows:.0f} rows {where}: "
+                f"fewer than {needed:g} lie beyond it, so estimates and standard errors are "
+                "unreliable. Use more rows, or a quantile nearer the median.",
+                ExtremeQuantileWarning,
+            )
+        return bool(len(extreme))
+
+    @property
+    def _single(self) -> bool:
+        """Whether public attributes lack their leading axis, of quantiles or of assets."""
+        raise NotImplementedError
+
+    def _public(self, values: Floats) -> Any:
+        """Drop the leading axis, if the model is a single equation."""
+        if not self._single:
+            return values
+        return float(values[0]) if values.ndim == 1 else values[0]
+
+    def _stacked(self, values: Any) -> Floats:
+        """Undo `_public`."""
+        return np.asarray(values)[None] if self._single else values
+
+    def _require_covariance(self, purpose: str) -> None:
+        check_is_fitted(self)
+        if self.cov_type_ is None:
+            raise ValueError(f"{purpose} needs standard errors, but cov_type=None skipped them.")
+
+    def _summary_notes(self) -> list[str]:
+        notes = list(self._notes_)
+        for kind, dropped in (
+            ("Features", self.dropped_features_),
+            ("Groups", self.dropped_groups_),
+        ):
+            if len(dropped):
+                notes.append(f"{kind} left out: {show_some(dropped)}.")
+        return notes
+
+    def _panel_of(
+        self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data = None
+    ) -> Panel:
+        """Read other rows than the training ones."""
+        table = self._read(X, y, groups, time, sample_weight, reset=False)
+        self._require_ids(table)
+        return build_panel(table, self.missing)
+
     def _training_panel(self, purpose: str) -> Panel:
         """Return the training rows, for the tests and displays that need them."""
         check_is_fitted(self)
@@ -228,6 +296,10 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
                 "memory with store_data=True."
             )
         return Panel(**self._data_)
+
+    def _net_of_periods(self, purpose: str, quantiles: list[float | None]) -> list[Panel]:
+        """Return the training rows less any period effects, for each quantile (None is the mean)."""
+        return [self._training_panel(purpose)] * len(quantiles)
 
     @property
     def _threads(self) -> int:

@@ -25,7 +25,8 @@ LONE_CLUSTER = 1.5
 class Covariance:
     """The covariance of the kept slopes, quantile-major, with each slope's degrees of freedom.
 
-    ``problems`` are sentences to warn with.
+    ``problems`` are sentences to warn with. ``scatter_df`` is ``df`` before any allowance for an
+    estimated density.
     """
 
     matrix: Floats
@@ -33,6 +34,7 @@ class Covariance:
     kind: str
     label: str
     problems: list[str] = field(default_factory=list)
+    scatter_df: Floats | float | None = None
 
 
 @dataclass(frozen=True)
@@ -91,11 +93,11 @@ def estimate_with_covariance(
     if cov_type is None or not kept.any():
         empty = None if cov_type is None else Covariance(np.empty((0, 0)), 1.0, cov_type, "none")
         return _combine(terms, None, None), empty
-    shares = np.ones((kept.sum(), 1))
-    if sample.panel.n_groups > 1 and cov_type in ("auto", "cluster", "bootstrap"):
-        shares = method.information_shares()
-    n_clusters = int((shares > 1e-20).any(axis=0).sum())
-    effective = sandwich.effective_count(shares)
+    n_clusters, effective = 0, np.ones(1)
+    if cov_type in ("auto", "cluster", "bootstrap", "driscoll-kraay"):
+        information = method.information()
+        n_clusters = int((information.shares > 1e-20).any(axis=0).sum())
+        effective = information.effective
     enough = n_clusters >= FEWEST_CLUSTERS and np.median(effective) >= FEWEST_EFFECTIVE
     kind = method.default_cov_type(bool(enough)) if cov_type == "auto" else cov_type
     by_group = kind == "cluster" or (kind == "bootstrap" and enough)
@@ -118,7 +120,10 @@ def estimate_with_covariance(
                 "in group_col, or use cov_type='kernel'."
             )
         estimate = _combine(terms, kind, "group")
-        matrix, label = sandwich.clustered(estimate.influence, shares), "clustered by group"
+        matrix, label = (
+            sandwich.clustered(estimate.influence, information.shares),
+            "clustered by group",
+        )
     elif kind == "driscoll-kraay":
         ticks = _period_ticks(sample.panel)
         estimate = _combine(terms, kind, "period")
@@ -133,16 +138,19 @@ def estimate_with_covariance(
     problems = list(dict.fromkeys(estimate.problems))
     if by_group:
         df = np.maximum(effective - 1, 1.0)
-        problems += _blank_lone_clusters(matrix, effective, np.array(sample.panel.names)[kept])
+        problems += blank_lone_clusters(matrix, effective, np.array(sample.panel.names)[kept])
     elif kind != "driscoll-kraay":
         problems += _doubt_counts(sample.panel)
+    scatter_df = np.minimum(df, resampling.n_resamples - 1) if kind == "bootstrap" else df
+    if cov_type in ("auto", "cluster", "driscoll-kraay"):
+        df = sandwich.satterthwaite(df, estimate.noise, information.kurtosis)
     if method.residual_df() < 1:
         matrix[:] = np.nan
         problems = [
             "The standard errors are NaN: there are as many coefficients and effects as rows, so "
             "no residual is left to estimate a density or to bootstrap."
         ]
-    return estimate, Covariance(matrix, np.maximum(df, 1.0), kind, label, problems)
+    return estimate, Covariance(matrix, np.maximum(df, 1.0), kind, label, problems, scatter_df)
 
 
 def _combine(terms: list[Term], kind: str | None, units: str | None) -> Estimate:
@@ -159,7 +167,9 @@ def _combine(terms: list[Term], kind: str | None, units: str | None) -> Estimate
             influence[:, :, columns] += term.factor * part.influence[:, kept[term.method.kept]]
     corrected = terms[0].method.with_slopes(coef)
     gap = max(part.gap for part in estimates)
-    return replace(corrected, influence=influence, problems=whole.problems, gap=gap)
+    return replace(
+        corrected, influence=influence, noise=whole.noise, problems=whole.problems, gap=gap
+    )
 
 
 def _independent(estimate: Estimate, panel: Panel) -> Floats:
@@ -179,7 +189,7 @@ def _period_ticks(panel: Panel) -> Ints:
     return time_ticks(panel.times, panel.ranking)
 
 
-def _blank_lone_clusters(matrix: Floats, effective: Floats, names: np.ndarray) -> list[str]:
+def blank_lone_clusters(matrix: Floats, effective: Floats, names: np.ndarray) -> list[str]:
     lone = effective < LONE_CLUSTER
     if not lone.any():
         return []

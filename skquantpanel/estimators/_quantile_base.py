@@ -1,7 +1,6 @@
 """What the estimators of one or several conditional quantiles share."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,16 +13,17 @@ from .._report import Summary, coefficient_table, interval
 from .._solvers.selection import check_loss, weighted_quantile
 from .._typing import Bools, Data, Floats
 from .._warn import warn
-from ..exceptions import ExtremeQuantileWarning, InferenceWarning
+from ..exceptions import ConvergenceWarning, InferenceWarning
 from ._base import PanelEstimator
-from ._covariance import Covariance
+from ._covariance import Covariance, Resampling, Term, estimate_with_covariance
+from ._methods.base import Estimate
 
 #: A quantile is extreme when fewer rows than this, or than the coefficients, lie beyond it.
 FEWEST_TAIL_ROWS = 5
 
 
 class QuantileEstimator(PanelEstimator):
-    """Base class. A subclass supplies ``_fit_panel``, ``_predict_quantiles`` and ``_title``."""
+    """Base class. A subclass supplies ``_fit_panel``, ``_fitted_values`` and ``_title``."""
 
     quantile: float | Sequence[float]
     cov_type: str | None
@@ -41,31 +41,25 @@ class QuantileEstimator(PanelEstimator):
         self.quantiles_ = check.check_quantiles(self.quantile)
         self._one_quantile_ = np.ndim(self.quantile) == 0
 
-    def _warn_if_extreme(self, n_rows: float, needed: float, where: str) -> bool:
-        beyond = n_rows * np.minimum(self.quantiles_, 1 - self.quantiles_)
-        extreme = self.quantiles_[beyond < needed - 1e-9]
-        if len(extreme):
-            warn(
-                f"Quantile {show_some(extreme)} is too extreme for {n_rows:.0f} rows {where}: "
-                f"fewer than {needed:g} lie beyond it, so estimates and standard errors are "
-                "unreliable. Use more rows, or a quantile nearer the median.",
-                ExtremeQuantileWarning,
-            )
-        return bool(len(extreme))
+    @property
+    def _single(self) -> bool:
+        return self._one_quantile_
 
     def _warn_if_extreme_overall(self, panel: Panel, n_coefficients: int) -> bool:
         needed = max(FEWEST_TAIL_ROWS, n_coefficients + 1)
         return self._warn_if_extreme(panel.n_rows, needed, "in all")
 
-    def _public(self, values: Floats) -> Any:
-        """Drop the leading axis of quantiles, if ``quantile`` is one number."""
-        if not self._one_quantile_:
-            return values
-        return float(values[0]) if values.ndim == 1 else values[0]
-
-    def _stacked(self, values: Any) -> Floats:
-        """Undo `_public`."""
-        return np.asarray(values)[None] if self._one_quantile_ else values
+    def _fit_terms(self, terms: list[Term]) -> tuple[Estimate, Covariance | None]:
+        """Fit a weighted sum of methods, with the covariance that ``cov_type`` asks for."""
+        resampling = Resampling(self.n_resamples, self.random_state, self.n_jobs, self.verbose)
+        estimate, covariance = estimate_with_covariance(terms, self.cov_type, resampling)
+        if estimate.gap:
+            warn(
+                "The solver stopped short of a proven optimum: the loss may exceed its least "
+                f"value by a gap of {estimate.gap:.3g}.",
+                ConvergenceWarning,
+            )
+        return estimate, covariance
 
     def _store(self, coef: Floats, intercept: Floats, loss: Floats) -> None:
         self.coef_, self.intercept_, self.loss_ = map(self._public, (coef, intercept, loss))
@@ -74,13 +68,17 @@ class QuantileEstimator(PanelEstimator):
         """Store the covariance of the kept coefficients among NaN for the others."""
         n_quantiles, k = len(self.quantiles_), len(kept)
         self.cov_ = np.full((n_quantiles * k, n_quantiles * k), np.nan)
-        self.df_ = np.full(k, np.nan)
+        df = np.full((n_quantiles, k), np.nan)
+        self._scatter_df_ = np.full(k, np.nan)
         self.cov_type_ = None if covariance is None else covariance.kind
         self._cov_label_ = "none" if covariance is None else covariance.label
         if covariance is not None:
             inside = np.tile(kept, n_quantiles)
             self.cov_[np.ix_(inside, inside)] = (covariance.matrix + covariance.matrix.T) / 2
-            self.df_[kept] = covariance.df
+            df[:, kept] = covariance.df
+            self._scatter_df_[kept] = (
+                covariance.df if covariance.scatter_df is None else covariance.scatter_df
+            )
             self._notes_ = [*self._notes_, *covariance.problems]
             unusable = inside & ~((np.diag(self.cov_) > 0) & (np.diag(self.cov_) < np.inf))
             self.cov_[unusable] = self.cov_[:, unusable] = np.nan
@@ -93,14 +91,11 @@ class QuantileEstimator(PanelEstimator):
                 warn(self._notes_[-1], InferenceWarning)
             for problem in covariance.problems:
                 warn(problem, InferenceWarning)
+        self.df_ = self._public(df)
         self.stderr_ = self._public(np.sqrt(np.diag(self.cov_)).reshape(n_quantiles, k))
 
-    def _predict_quantiles(self, table: Table) -> Floats:
-        """Return the fitted quantiles (Q, n), before any rearrangement."""
-        raise NotImplementedError
-
     def _predict_table(self, table: Table) -> Floats:
-        fitted = self._predict_quantiles(table)
+        fitted = self._fitted_values(table)
         if self.rearrange and len(fitted) > 1:
             fitted[np.argsort(self.quantiles_)] = np.sort(fitted, axis=0)
         return fitted[0] if self._one_quantile_ else np.ascontiguousarray(fitted.T)
@@ -136,11 +131,6 @@ class QuantileEstimator(PanelEstimator):
             baseline = check_loss(actual - weighted_quantile(actual, weights, tau), weights, tau)
             scores.append(1 - loss / baseline if baseline else float(loss == 0))
         return float(np.mean(scores))
-
-    def _require_covariance(self, purpose: str) -> None:
-        check_is_fitted(self)
-        if self.cov_type_ is None:
-            raise ValueError(f"{purpose} needs standard errors, but cov_type=None skipped them.")
 
     def conf_int(self, level: float = 0.95) -> Floats:
         """Return confidence intervals for ``coef_``, from Student's t with ``df_`` degrees.
@@ -184,12 +174,7 @@ class QuantileEstimator(PanelEstimator):
         check.check_level(level)
         names = [self.quantiles_, self.coef_names_]
         index = pd.MultiIndex.from_product(names, names=["quantile", "feature"])
-        notes = list(self._notes_)
-        for kind, dropped in (
-            ("Features", self.dropped_features_),
-            ("Groups", self.dropped_groups_),
-        ):
-            if len(dropped):
-                notes.append(f"{kind} left out: {show_some(dropped)}.")
-        estimates = (self.coef_.ravel(), self.stderr_.ravel(), np.tile(self.df_, len(names[0])))
-        return coefficient_table(index, *estimates, level, self._title(), self._facts(), notes)
+        estimates = (self.coef_.ravel(), self.stderr_.ravel(), self.df_.ravel())
+        return coefficient_table(
+            index, *estimates, level, self._title(), self._facts(), self._summary_notes()
+        )

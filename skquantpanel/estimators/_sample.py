@@ -9,6 +9,7 @@ from .._inference.sandwich import Units
 from .._panel import Panel
 from .._solvers.design import Design, build_design
 from .._solvers.layout import MAX_LEVELS, Layout, crossed_layout
+from .._solvers.least_squares import LeastSquares
 from .._typing import Floats, Ints
 
 
@@ -82,6 +83,12 @@ class Sample:
         if self.order is None:
             return Units(panel.n_groups, offsets=panel.offsets)
         return Units(panel.n_groups, codes=panel.group_codes[self.order])
+
+    def least_squares(self, y: Floats, weights: Floats) -> tuple[Floats, Effects]:
+        """Return the least-squares slopes and effects of values that follow the panel's rows."""
+        fit = LeastSquares(self.design, self.arrange(weights), self.threads)
+        b, intercepts = fit.solve(self.arrange(y).copy())
+        return self.design.slopes(b), self.label_effects(*self.design.effects(b, intercepts))
 
     def label_effects(self, eliminated: Floats, by_level: Floats) -> Effects:
         """Turn the solver's effects into the panel's.

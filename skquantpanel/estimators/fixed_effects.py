@@ -1,6 +1,7 @@
 """Quantile regression with fixed effects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from .._solvers.dense import subtract
 from .._solvers.selection import check_loss, weighted_quantile
 from .._typing import Floats, Ints
 from .._warn import warn
-from ..exceptions import ConvergenceWarning, ShortPanelWarning
-from ._covariance import Resampling, Term, estimate_with_covariance, half_panel_terms
+from ..exceptions import ShortPanelWarning
+from ._covariance import Term, half_panel_terms
 from ._methods.base import Estimate, Method
 from ._methods.exact import Exact
 from ._quantile_base import QuantileEstimator
@@ -76,7 +77,7 @@ default="auto"
         The covariance of the slopes, joint across quantiles, with one quantile's slopes together.
     cov_type_ : str or None
         The covariance that was used.
-    df_ : ndarray of shape (k,)
+    df_ : ndarray of shape (k,) or (Q, k)
         The degrees of freedom of each slope's t statistic.
     intercept_ : float or ndarray of shape (Q,)
         The quantile, over all rows, of ``y - X @ coef_`` net of period effects. A new group,
@@ -161,12 +162,8 @@ default="auto"
         return Exact(Sample(panel, self.effects, self._threads), self.quantiles_, self.verbose)
 
     def _fit_panel(self, panel: Panel) -> None:
-        if self.effects != "none" and panel.n_rows == panel.n_groups:
-            raise ValueError(
-                "Every group has one row (1 sample a group), so the group effects fit the data "
-                "exactly and leave nothing for the slopes. Check the group ids, or use "
-                "effects='none'."
-            )
+        if self.effects != "none":
+            panel.require_several_rows("Check the group ids, or use effects='none'.")
         method = self._method(panel)
         reason = "constant, or collinear with earlier columns"
         if self.effects != "none" and (panel.has_groups or self.effects == "twoway"):
@@ -174,14 +171,7 @@ default="auto"
         self._report_dropped(method.kept, reason)
         self._warn_if_thin(panel, int(method.kept.sum()))
         terms = half_panel_terms(method, self._method) if self.bias_correction else [Term(method)]
-        resampling = Resampling(self.n_resamples, self.random_state, self.n_jobs, self.verbose)
-        estimate, covariance = estimate_with_covariance(terms, self.cov_type, resampling)
-        if estimate.gap:
-            warn(
-                "The solver stopped short of a proven optimum: the loss may exceed its least "
-                f"value by a gap of {estimate.gap:.3g}.",
-                ConvergenceWarning,
-            )
+        estimate, covariance = self._fit_terms(terms)
         self._effects_, self._method_ = self.effects, self.method
         self._notes_ += method.notes
         if self.bias_correction:
@@ -229,14 +219,11 @@ default="auto"
     def _ids_needed(self) -> tuple[bool, bool]:
         return self._has_groups_ and self._effects_ != "none", self._effects_ == "twoway"
 
-    def _predict_quantiles(self, table: Table) -> Floats:
+    def _fitted_values(self, table: Table) -> Floats:
         fitted = self._stacked(self.coef_) @ table.x + self._stacked(self.intercept_)[:, None]
         by_group, by_period = self._ids_needed()
         if by_group and table.groups is not None:
-            refusal = "Set unseen_groups='pool' to predict them with effect 0."
-            found = self._find_groups(
-                table.groups, refusal if self.unseen_groups == "raise" else None
-            )
+            found = self._find_groups(table.groups, self.unseen_groups)
             fitted += np.where(found >= 0, self._stacked(self.group_effects_)[:, found], 0.0)
         if by_period and table.time is not None:
             fitted += self._stacked(self.time_effects_)[:, self._find_periods(table.time)]
@@ -249,6 +236,15 @@ default="auto"
             order = np.argsort(known)
             found = order[np.maximum(np.searchsorted(known[order], new, side="right") - 1, 0)]
         return found[time.codes]
+
+    def _net_of_periods(self, purpose: str, quantiles: list[float | None]) -> list[Panel]:
+        panels = super()._net_of_periods(purpose, quantiles)
+        if self._effects_ != "twoway":
+            return panels
+        panel, effects = panels[0], self._stacked(self.time_effects_)
+        if quantiles == [None]:
+            effects = [Sample(panel, "twoway").least_squares(panel.y, panel.weights)[1].periods]
+        return [replace(panel, y=panel.y - by_period[panel.periods]) for by_period in effects]
 
     def _title(self) -> str:
         if self._effects_ == "none":

@@ -20,7 +20,8 @@ class Estimate:
     """Slopes (Q, k) and effects, with what a covariance is built from.
 
     ``influence`` (Q, kept, units) is each unit's first-order part in the error of the slopes.
-    ``covariance`` is set instead when a method has a formula for independent rows. ``gap`` bounds
+    ``covariance`` is set instead when a method has a formula for independent rows. ``noise`` is that
+    of the density estimate at each quantile, as in `sandwich.satterthwaite`. ``gap`` bounds
     the loss above its least value. ``problems`` are doubts about the standard errors, and
     ``extras`` are further fitted attributes.
     """
@@ -29,6 +30,7 @@ class Estimate:
     effects: list[Effects]
     influence: Floats = field(default_factory=lambda: np.empty(0))
     covariance: Floats | None = None
+    noise: Floats = field(default_factory=lambda: np.zeros(1))
     gap: float = 0.0
     problems: list[str] = field(default_factory=list)
     extras: dict[str, Any] = field(default_factory=dict)
@@ -63,11 +65,11 @@ class Method:
         """Return what ``cov_type="auto"`` stands for."""
         return "bootstrap"
 
-    def information_shares(self) -> Floats:
+    def information(self) -> sandwich.Information:
         """Return each group's share in what identifies each kept slope."""
         sample = self.sample
         units = sample.units("group")
-        return sandwich.information_shares(sample.design, sample.weights, units, sample.threads)
+        return sandwich.information(sample.design, sample.weights, units, sample.threads)
 
     def residual_df(self) -> float:
         """Return the number of rows less the number of slopes and effects."""

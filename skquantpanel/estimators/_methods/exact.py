@@ -8,14 +8,11 @@ import numpy as np
 from ..._inference import sandwich
 from ..._inference.bandwidth import normal_width, quantile_bandwidth, spread
 from ..._inference.density import kernel_density, left_out_density, merge_repeats
-from ..._panel.ids import show_some
 from ..._solvers.exact import solve
 from ..._solvers.problem import Point
 from ..._typing import Floats
+from .._ties import TIED_SHARE, tie_problems
 from .base import Estimate, Method
-
-#: Ties matter once this share of the rows, beyond those that any vertex fits, lies on the fit.
-TIED_SHARE = 0.05
 
 
 class Exact(Method):
@@ -26,7 +23,7 @@ class Exact(Method):
 
     def estimate(self, cov_type: str | None, units: str | None) -> Estimate:
         sample, design = self.sample, self.sample.design
-        coef, effects, breads, influence, tied = [], [], [], [], []
+        coef, effects, breads, influence, noise, tied = [], [], [], [], [], []
         self._starts: list[Point] = []
         scratch = None if cov_type is None else np.empty_like(design.z)
         for tau in self.each_quantile():
@@ -37,6 +34,7 @@ class Exact(Method):
             if cov_type is None:
                 continue
             curvature = self._curvature(point, tau, cov_type)
+            noise.append(self._noise(curvature, cov_type))
             bread, projected = sandwich.bread(design, curvature, sample.threads, scratch)
             if units is None:
                 breads.append(bread)
@@ -53,7 +51,13 @@ class Exact(Method):
             )
         gap = max(start.gap for start in self._starts)
         return Estimate(
-            np.array(coef), effects, np.array(influence), covariance, gap, tie_problems(tied)
+            np.array(coef),
+            effects,
+            np.array(influence),
+            covariance,
+            np.array(noise or [0.0]),
+            gap,
+            tie_problems(tied),
         )
 
     def refit(self, factors: Floats) -> Floats:
@@ -100,6 +104,17 @@ class Exact(Method):
             return kernel_density(r, sample.weights, h, sample.threads)
         return left_out_density(r, weights, sample.layout, tau, h, sample.threads)
 
+    def _noise(self, curvature: Floats, cov_type: str) -> float:
+        """Return the reciprocal of the effective number of rows that the density rests on."""
+        weights, n = self._informative
+        if cov_type == "kernel":
+            curvature = curvature * (weights > 0)
+        squares = curvature
+        if cov_type == "kernel" and self.sample.panel.weighted and self.sample.panel.counts_rows:
+            squares = curvature / self.sample.weights
+        total = curvature.sum()
+        return float(np.einsum("i,i->", curvature, squares) / total**2) if total and n else 0.0
+
     def _difference_quotient(self, point: Point, tau: float) -> Floats:
         """Return Hendricks and Koenker's density, from the fits at two neighbouring quantiles.
 
@@ -127,14 +142,3 @@ class Exact(Method):
             return False
         copies = min(n_rows / max(self._distinct[1], 1), 3)
         return bool(n_zeros > fitted * (2 * copies - 1) + TIED_SHARE * n_rows or n_zeros == n_rows)
-
-
-def tie_problems(quantiles: list[float]) -> list[str]:
-    """Return the doubt to raise about quantiles whose fit passes through many tied rows."""
-    if not quantiles:
-        return []
-    return [
-        f"At quantile {show_some(quantiles)} many rows lie exactly on the fit, as with counts or "
-        "a mass of equal values, so the residuals have no density there and these standard errors "
-        "are not reliable. Use cov_type='bootstrap'."
-    ]

@@ -1,0 +1,114 @@
+"""Each group's own fits, as `MDQuantile` stores them, and the rule for which groups can be used."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._inference.group_results import GroupResults, LongRun, fit_each_group
+from .._panel import Panel
+from .._panel.ids import Ids, show_some
+from .._typing import Bools, Floats
+from .._warn import warn
+from ..exceptions import ConvergenceWarning, DroppedGroupsWarning
+
+
+@dataclass(frozen=True)
+class PerGroup:
+    """Results for the groups ``labels``, and for their two ``halves`` if the jackknife is on."""
+
+    labels: np.ndarray
+    whole: GroupResults
+    halves: list[GroupResults] = field(default_factory=list)
+
+    def state(self) -> dict[str, Any]:
+        """Return plain values for storage."""
+        parts = [part.state() for part in (self.whole, *self.halves)]
+        return {"labels": self.labels, "parts": parts}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "PerGroup":
+        """Undo `state`."""
+        whole, *halves = (GroupResults(**part) for part in state["parts"])
+        return cls(state["labels"], whole, halves)
+
+
+def fit_per_group(
+    panel: Panel,
+    quantiles: Floats,
+    rule: str,
+    *,
+    halves: bool = False,
+    long_run: LongRun | None = None,
+    threads: int = 1,
+    verbose: int = 0,
+) -> PerGroup:
+    """Fit each group of a panel, and its halves if asked."""
+
+    def fit(part: Panel, sums: LongRun | None) -> GroupResults:
+        data = (part.x, part.y, part.weights, part.offsets)
+        results = fit_each_group(*data, quantiles, rule, sums, threads, verbose)
+        warn_unsolved(part.groups, results.solved)
+        return results
+
+    masks = panel.halves("The jackknife (see bias_correction)") if halves else ()
+    return PerGroup(panel.groups, fit(panel, long_run), [fit(panel.take(m), None) for m in masks])
+
+
+def join(batches: list[PerGroup]) -> PerGroup:
+    """Join batches of different groups, sorted by label."""
+    for batch in batches[1:]:
+        Ids(np.empty(0, dtype=np.int64), batch.labels[:1], "the new rows").find_in(
+            batches[0].labels[:1]
+        )
+    index = pd.Index(batches[0].labels).append([pd.Index(batch.labels) for batch in batches[1:]])
+    if not index.is_unique:
+        raise ValueError(
+            f"These groups were already fitted: {show_some(np.asarray(index[index.duplicated()]))}. "
+            "Each batch must hold whole new groups, with all of their rows."
+        )
+    order = np.argsort(np.asarray(index), kind="stable")
+    whole, *halves = (
+        GroupResults(**{name: np.concatenate([p[name] for p in parts])[order] for name in parts[0]})
+        for parts in zip(*(batch.state()["parts"] for batch in batches))
+    )
+    return PerGroup(np.asarray(index)[order], whole, halves)
+
+
+def too_few_groups(
+    purpose: str, results: GroupResults, kept: Bools, usable: Bools, names: np.ndarray
+) -> ValueError:
+    """Return the error that says why fewer than two groups can be fitted alone."""
+    n_slopes = kept.sum() if (results.counts >= kept.sum() + 2).any() else len(kept)
+    long_enough = results.counts >= n_slopes + 2
+    message = (
+        f"{purpose} needs at least two groups that can be fitted alone, and has {usable.sum()} of "
+        f"{len(usable)}. With {n_slopes} slopes a group needs at least {n_slopes + 2} periods (the "
+        f"longest has {results.n_rows.max()}), features that vary within it, and some residual."
+    )
+    stuck = kept & ~results.alive[long_enough].all(axis=0)
+    if stuck.any():
+        message += f" In some groups these are constant or collinear: {show_some(names[stuck])}."
+    return ValueError(message)
+
+
+def warn_unsolved(labels: np.ndarray, solved: Bools) -> None:
+    """Name the groups whose simplex ran out of pivots."""
+    if not solved.all():
+        warn(
+            "The solver stopped short of a proven optimum, with an unknown gap, in groups "
+            f"{show_some(labels[~solved])}.",
+            ConvergenceWarning,
+        )
+
+
+def warn_dropped_groups(labels: np.ndarray, n_slopes: int) -> None:
+    """Name the groups that could not be fitted alone."""
+    if len(labels):
+        warn(
+            f"Left out {len(labels)} group(s) that cannot be fitted alone: {show_some(labels)}. A "
+            f"group needs at least {n_slopes + 2} periods, features that vary within it, and some "
+            "residual.",
+            DroppedGroupsWarning,
+        )

@@ -1,0 +1,407 @@
+"""Composite quantile regression: alphas and betas that heavy tails disturb less."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from .._inference import sandwich
+from .._inference.composite import CompositeFit, fit_composite
+from .._inference.group_results import LongRun, identified_features, usable_groups
+from .._panel import Panel, Table, build_panel
+from .._panel import parameters as check
+from .._panel.ids import show_some
+from .._panel.wide import is_wide, read_wide, stack
+from .._report import Summary, coefficient_table, interval
+from .._typing import Bools, Data, Floats, Ints
+from .._warn import warn
+from ..exceptions import InferenceWarning
+from ._base import PanelEstimator
+from ._per_group import warn_dropped_groups, warn_unsolved
+from ._ties import TIED_SHARE, tie_problems
+
+
+class CompositeQuantileRegressor(PanelEstimator):
+    """Regression with one slope vector across several quantiles, for one series or many assets.
+
+    Each asset minimises the sum of the check losses at all the quantiles, with an intercept for
+    each (Zou and Yuan 2008). Under heavy-tailed errors its alpha is more precise than the
+    least-squares one, and under normal errors nearly as precise (Zhan 2024).
+
+    ``y`` is one series (T,), a table of returns (T, N), or long data with group and time ids.
+
+    Parameters
+    ----------
+    n_quantiles : int, default=5
+        The number q of quantiles, which are ``j / (q + 1)``.
+    quantiles : sequence of float, optional
+        Quantiles to use instead.
+    location : {"quantiles", "mean"}, default="quantiles"
+        The alpha: the mean of the quantiles' intercepts, which assumes symmetric errors; or the
+        mean of ``y - X @ coef_``, which skewness does not bias.
+    cov_type : {"iid", "hac"} or None, default="iid"
+        ``"hac"`` allows for heteroscedasticity and serial correlation. None skips inference.
+    group_col, time_col : str or int, optional
+        The name or position of the column of X, or the name of the index level, that holds each
+        row's asset or period. These columns are not features.
+    missing : {"raise", "drop"}, default="raise"
+        With ``"drop"``, each asset is fitted on the periods that it has.
+    n_jobs : int, optional
+        The number of threads, which share the assets; -1 means every core.
+    verbose : int, default=0
+        Whether to show a progress bar.
+    random_state : int, numpy generator or None, default=0
+        Accepted as by every estimator here. The fit draws nothing at random.
+    store_data : bool, default=True
+        Whether to keep the training rows, which the tests need.
+
+    Attributes
+    ----------
+    intercept_, intercept_stderr_ : ndarray of shape (N,)
+        The alphas and their standard errors. One series without group ids has no axis of N assets,
+        here or below. An asset that was left out has NaN.
+    coef_, stderr_ : ndarray of shape (N, L)
+        The slopes on the L factors, and their standard errors.
+    cov_ : ndarray of shape (N, L, L)
+        Each asset's covariance of its slopes; ``cov_type_`` names it.
+    df_ : ndarray of shape (N,)
+        The degrees of freedom of each asset's t statistics.
+    quantile_intercepts_ : ndarray of shape (N, q)
+        The intercepts at ``quantiles_``.
+    loss_ : ndarray of shape (N,)
+        The check loss, summed over the quantiles and the training rows.
+    groups_ : ndarray
+        The assets: the columns of a wide ``y`` in their order, or the sorted group ids.
+    coef_names_, dropped_features_, dropped_groups_ : ndarray
+        The factors' names, and what was left out.
+    n_samples_ : int
+        The number of returns used.
+    n_features_in_, feature_names_in_
+        The columns of X, ids included.
+
+    Examples
+    --------
+    >>> from skquantpanel import CompositeQuantileRegressor
+    >>> from skquantpanel.datasets import make_factor_returns
+    >>> data = make_factor_returns(n_assets=4, n_periods=240, n_factors=2, errors="t")
+    >>> model = CompositeQuantileRegressor().fit(data.factors, data.returns)
+    >>> model.intercept_.shape, model.coef_.shape, model.quantile_intercepts_.shape
+    ((4,), (4, 2), (4, 5))
+    """
+
+    intercept_: Any
+    intercept_stderr_: Any
+    coef_: Floats
+    stderr_: Floats
+    cov_: Floats
+    df_: Any
+
+    def __init__(
+        self,
+        *,
+        n_quantiles: int = 5,
+        quantiles: Sequence[float] | None = None,
+        location: str = "quantiles",
+        cov_type: str | None = "iid",
+        group_col: str | int | None = None,
+        time_col: str | int | None = None,
+        missing: str = "raise",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+        store_data: bool = True,
+    ) -> None:
+        self.n_quantiles = n_quantiles
+        self.quantiles = quantiles
+        self.location = location
+        self.cov_type = cov_type
+        self.group_col = group_col
+        self.time_col = time_col
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+        self.store_data = store_data
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check.check_integer("n_quantiles", self.n_quantiles, 1)
+        if self.quantiles is not None:
+            check.check_quantiles(self.quantiles, "quantiles")
+            check.check_combination(self, "quantiles", n_quantiles=(5, np.size(self.quantiles)))
+        check.check_choice("location", self.location, ("quantiles", "mean"))
+        check.check_choice("cov_type", self.cov_type, ("iid", "hac", None))
+
+    def _expects_groups(self) -> bool:
+        return False
+
+    def _read_returns(
+        self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data, *, reset: bool
+    ) -> tuple[Table, np.ndarray | None]:
+        """Return long rows, and the assets' names if ``y`` was wide."""
+        self._require_y(y)
+        if not is_wide(y) or (
+            np.shape(y)[1] == 1 and (groups is not None or self.group_col is not None)
+        ):
+            return self._read(X, y, groups, time, sample_weight, reset=reset), None
+        table = self._read(X, None, groups, time, sample_weight, reset=reset)
+        if table.groups is not None:
+            raise ValueError(
+                "y has a column for each asset, so there can be no group ids as well. Drop "
+                "group_col or groups=, or pass long data with one column of returns."
+            )
+        table.incomplete(self.missing)
+        returns, names = read_wide(X, y, table.n_rows, self.missing)
+        return stack(table, returns), names
+
+    def _fit_input(self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data) -> None:
+        table, names = self._read_returns(X, y, groups, time, sample_weight, reset=True)
+        panel = build_panel(table, self.missing)
+        self._describe(panel)
+        self._wide_ = names is not None
+        # An asset with no returns at all keeps its place among the columns.
+        self._places_ = np.arange(panel.n_groups) if names is None else panel.groups
+        self.groups_ = self.groups_ if names is None else names
+        self._fit_panel(panel)
+
+    def _fit_panel(self, panel: Panel) -> None:
+        self.quantiles_ = np.arange(1, self.n_quantiles + 1) / (self.n_quantiles + 1)
+        if self.quantiles is not None:
+            self.quantiles_ = check.check_quantiles(self.quantiles)
+        self.cov_type_, self._location_, self._one_quantile_ = self.cov_type, self.location, False
+        if self.location == "quantiles" and not np.allclose(
+            np.sort(self.quantiles_), np.sort(1 - self.quantiles_)
+        ):
+            warn(
+                "The quantiles are not symmetric about 0.5, so the mean of their intercepts is no "
+                "alpha. Use location='mean'.",
+                InferenceWarning,
+            )
+        self._warn_if_extreme(panel.n_rows / panel.n_groups, 1, "an asset")
+        data = (panel.x, panel.y, panel.weights, panel.offsets)
+        fit = fit_composite(*data, self.quantiles_, panel.counts_rows, self._threads, self.verbose)
+        warn_unsolved(self.groups_[self._places_], fit.fits.solved)
+        kept = identified_features(fit.design.alive, fit.counts)
+        usable = usable_groups(fit.design.alive, fit.counts, kept) | (not panel.has_groups)
+        if panel.n_rows == 1 or not usable.any():
+            raise ValueError(
+                f"No asset can be fitted: with {len(kept)} factors each needs at least "
+                f"{len(kept) + 2} periods, and the longest has {panel.sizes.max()} sample(s)."
+            )
+        self._report_dropped(kept, "constant, or collinear with earlier columns")
+        self.dropped_groups_ = np.delete(self.groups_, self._places_[usable])
+        warn_dropped_groups(self.dropped_groups_, int(kept.sum()))
+
+        alpha_variance, cov, df = self._covariances(fit, panel, kept, usable)
+        cov[:, ~kept] = cov[:, :, ~kept] = np.nan
+        results = {
+            "intercept_": fit.alphas(self.location),
+            "intercept_stderr_": np.sqrt(alpha_variance),
+            "coef_": fit.coef,
+            "stderr_": np.sqrt(np.diagonal(cov, axis1=1, axis2=2)),
+            "cov_": cov,
+            "df_": df,
+            "quantile_intercepts_": fit.intercepts,
+            "loss_": fit.losses,
+        }
+        for name, values in results.items():
+            placed = np.full((len(self.groups_), *values.shape[1:]), np.nan)
+            placed[self._places_[usable]] = values[usable]
+            setattr(self, name, self._public(placed))
+
+    @property
+    def _single(self) -> bool:
+        return not self._has_groups_
+
+    def _covariances(
+        self, fit: CompositeFit, panel: Panel, kept: Bools, usable: Bools
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return each asset's variance of alpha, covariance of slopes and degrees of freedom."""
+        mixing, n = fit.design.mixing, fit.counts
+        df = np.maximum(n - kept.sum() - 1, 1.0)
+        if self.cov_type is None:
+            return np.full(len(n), np.nan), np.full(mixing.shape, np.nan), df
+        level, slope = fit.influence(self.location)
+        weight = fit.totals(np.ones(1))
+        if self.cov_type == "iid":
+            share = (1.0 if panel.counts_rows else panel.weights) / fit.by_row(weight**2)
+            slope_variance = fit.totals(share * slope**2)
+            variance = fit.totals(share * level**2) + slope_variance * (fit.standard_means**2).sum(
+                axis=1
+            )
+            cov = mixing.transpose(0, 2, 1) @ mixing * slope_variance[:, None, None]
+        else:
+            series = np.vstack([slope * fit.design.z, fit.alpha_series(level, slope)])
+            series *= panel.weights / fit.by_row(weight)
+            factor, hac_df = sandwich.bartlett_correction(
+                panel.sizes, sandwich.default_lags(panel.sizes)
+            )
+            sums = LongRun(panel.ticks("cov_type='hac'")).sums(series, panel.offsets, self._threads)
+            sums *= factor[:, None, None]
+            variance, df = sums[:, -1, -1], np.maximum(np.minimum(df, hac_df), 1.0)
+            cov = mixing.transpose(0, 2, 1) @ sums[:, :-1, :-1] @ mixing
+        self._doubt(fit, panel, usable, variance > 0)
+        blank = np.where(variance > 0, 1.0, np.nan)
+        return variance * blank, cov * blank[:, None, None], df
+
+    def _doubt(self, fit: CompositeFit, panel: Panel, usable: Bools, estimable: Bools) -> None:
+        assets = self.groups_[self._places_]
+        if (usable & ~estimable).any():
+            who = "y" if self._single else show_some(assets[usable & ~estimable])
+            self._notes_.append(
+                f"The factors span {who} exactly, so no residual is left to estimate a density or "
+                "to bootstrap, and the standard errors are NaN."
+            )
+        zeros = np.add.reduceat(fit.fits.residuals == 0, panel.offsets[:-1], axis=1, dtype=np.int64)
+        tied = (zeros > 2 * (len(panel.x) + 1) + TIED_SHARE * panel.sizes) & usable & estimable
+        where = "" if self._single else f" This concerns {show_some(assets[tied.any(axis=0)])}."
+        remedy = "Use PanelQuantileRegressor with cov_type='bootstrap'." + where
+        self._notes_ += tie_problems(self.quantiles_[tied.any(axis=1)].round(4).tolist(), remedy)
+        for note in self._notes_:
+            warn(note, InferenceWarning)
+
+    def _ids_needed(self) -> tuple[bool, bool]:
+        return self._has_groups_ and not self._wide_, False
+
+    def _assets(self, table: Table) -> Ints:
+        if table.groups is None or self._single:
+            return np.zeros(table.n_rows, dtype=np.int64)
+        if self._wide_:
+            return table.groups.labels[table.groups.codes]
+        found = self._find_groups(table.groups)
+        unknown = (found < 0) | np.isnan(self.intercept_[found])
+        if unknown.any():
+            raise ValueError(
+                "Each asset has its own fit, and these were not seen in training or were too short "
+                f"to fit: {show_some(table.groups.labels[np.unique(table.groups.codes[unknown])])}."
+            )
+        return found
+
+    def _fitted_values(self, table: Table) -> Floats:
+        assets = self._assets(table)
+        coef, alphas = self._stacked(self.coef_)[assets], self._stacked(self.intercept_)[assets]
+        return (alphas + np.einsum("ij,ji->i", coef, table.x))[None]
+
+    def _predict_table(self, table: Table) -> Floats:
+        return (
+            (self.coef_ @ table.x).T + self.intercept_
+            if self._wide_
+            else self._fitted_values(table)[0]
+        )
+
+    def score(
+        self,
+        X: Data,
+        y: Data,
+        groups: Data = None,
+        *,
+        time: Data = None,
+        sample_weight: Data = None,
+    ) -> float:
+        """Return R², averaged over the columns of a wide ``y``.
+
+        Parameters
+        ----------
+        X, y, groups, time, sample_weight
+            As in `fit`.
+
+        Returns
+        -------
+        float
+            The score.
+        """
+        check_is_fitted(self)
+        if not self._wide_:
+            actual, predicted, weights = self._scored_rows(X, y, groups, time, sample_weight)
+            return float(r2_score(actual, predicted, sample_weight=weights))
+        panel = self._panel_of(X, y, groups, time, sample_weight)
+        fitted, ends = self._fitted_values(panel.as_table())[0], panel.offsets
+        scores = [
+            r2_score(panel.y[a:b], fitted[a:b], sample_weight=panel.weights[a:b])
+            for a, b in zip(ends[:-1], ends[1:])
+            if b - a > 1 and not np.isnan(fitted[a])
+        ]
+        return float(np.mean(scores))
+
+    def _panel_of(
+        self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data = None
+    ) -> Panel:
+        if not self._wide_:
+            return super()._panel_of(X, y, groups, time, sample_weight)
+        table, names = self._read_returns(X, y, groups, time, sample_weight, reset=False)
+        named = names is not None and names.dtype == object and self.groups_.dtype == object
+        if (
+            names is None
+            or len(names) != len(self.groups_)
+            or (named and (names != self.groups_).any())
+        ):
+            raise ValueError(
+                f"y must have the columns seen in fit, in order: {show_some(self.groups_)}."
+            )
+        return build_panel(table, self.missing)
+
+    def conf_int(self, level: float = 0.95) -> Floats:
+        """Return confidence intervals for the slopes. Those of the alphas are in `summary`.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        ndarray
+            The shape of ``coef_``, with a last axis for the lower and upper ends.
+        """
+        self._require_covariance("conf_int")
+        check.check_level(level)
+        return interval(self.coef_, self.stderr_, np.asarray(self.df_)[..., None], level)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return each asset's alpha and slopes as a regression table.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The level of the confidence intervals.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has ``to_frame``, ``to_latex``, ``to_html`` and ``to_markdown``.
+        """
+        check_is_fitted(self)
+        check.check_level(level)
+        assets = pd.Index(["y"] if self._single else self.groups_, tupleize_cols=False)
+        index = pd.MultiIndex.from_product(
+            [assets, ["alpha", *self.coef_names_]], names=["asset", "feature"]
+        )
+        coef, stderr = (
+            np.column_stack([self._stacked(alphas), self._stacked(slopes)]).ravel()
+            for alphas, slopes in (
+                (self.intercept_, self.coef_),
+                (self.intercept_stderr_, self.stderr_),
+            )
+        )
+        facts = {
+            "Returns": f"{self.n_samples_:,}",
+            "Assets": f"{len(assets):,}",
+            "Quantiles": ", ".join(f"{tau:.3g}" for tau in self.quantiles_),
+            "Alpha": "mean of the intercepts"
+            if self._location_ == "quantiles"
+            else "mean residual",
+            "Standard errors": self.cov_type_ or "none",
+        }
+        df = np.repeat(self.df_, len(self.coef_names_) + 1)
+        title = "Composite quantile regression"
+        return coefficient_table(
+            index, coef, stderr, df, level, title, facts, self._summary_notes()
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
