@@ -1,0 +1,186 @@
+"""Tests that all assets' alphas are zero."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._inference.composite import fit_composite
+from .._inference.sandwich import default_lags, long_run
+from .._panel import parameters as check
+from .._typing import Data, Floats
+from ._returns import Returns, source_of
+from .result import HypothesisResult
+
+
+def grs_test(
+    est: Any, X: Data = None, y: Data = None, *, assets: Any = None, cov: str = "exact"
+) -> HypothesisResult:
+    """Test that the least-squares alphas are all zero (Gibbons, Ross and Shanken 1989).
+
+    Parameters
+    ----------
+    est : estimator
+        A fitted `CompositeQuantileRegressor`, whose data are refitted by least squares;
+        scikit-learn's ``LinearRegression``; or a fitted pipeline or search that ends in one.
+    X, y : optional
+        The factors and the excess returns. Needed unless the model keeps its own.
+    assets : label or list of labels, optional
+        The assets to test, on the periods that they all have. By default, all.
+    cov : {"exact", "white", "hac"}, default="exact"
+        The F statistic, which is exact under independent normal errors; or Wald's χ² statistic,
+        allowing for heteroscedasticity or for serial correlation too.
+
+    Returns
+    -------
+    HypothesisResult
+        ``details`` has each asset's alpha, standard error and t statistic. ``mean_abs_alpha`` and
+        ``n_periods`` are there too, with ``sharpe_factors`` and ``sharpe_all``: the best Sharpe
+        ratio a period of the factors alone, and of the factors and the assets.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from skquantpanel import grs_test
+    >>> from skquantpanel.datasets import make_factor_returns
+    >>> data = make_factor_returns(n_assets=10, n_periods=240, alpha=0.5)
+    >>> model = LinearRegression().fit(data.factors, data.returns)
+    >>> result = grs_test(model, data.factors, data.returns)
+    >>> result.df, result.pvalue < 0.01
+    ((10, 229), True)
+    """
+    check.check_choice("cov", cov, ("exact", "white", "hac"))
+    source = source_of(est, "grs_test", X, y)
+    data = source.common(source.chosen(assets))
+    data.require_testable("grs_test")
+    (alphas, errors), means = data.least_squares, data.standard_means
+    (n_assets, n_periods), n_factors = errors.shape, len(means)
+    scatter = errors @ errors.T / n_periods
+    gain = _quadratic(alphas, scatter)
+    sharpe = {
+        "sharpe_factors": float(np.sqrt(means @ means)),
+        "sharpe_all": float(np.sqrt(means @ means + gain)),
+    }
+    if cov == "exact":
+        df = (n_assets, n_periods - n_assets - n_factors)
+        statistic = df[1] / df[0] * gain / float(1 + means @ means)
+        pvalue = float(special.fdtrc(*df, statistic))
+        variances = np.diag(scatter) * (1 + means @ means) / (n_periods - n_factors - 1)
+        details, extras = _describe(data, alphas, variances)
+        return HypothesisResult(
+            "GRS test of zero alphas", _null(data), statistic, pvalue, pvalue, df, "F",
+            "exact under independent normal errors", details, extras={**extras, **sharpe},
+        )  # fmt: skip
+    series = errors * (1 - means @ data.design.z)
+    lags = int(default_lags(n_periods)) if cov == "hac" else 0
+    if lags:
+        source.panel.require_order("cov='hac'")
+    name = f"Wald test of zero alphas ({'HAC' if lags else 'White'})"
+    return _wald(
+        name, data, alphas, long_run(series, lags, data.ticks) / n_periods**2, lags, sharpe
+    )
+
+
+def cqr_test(est: Any, *, assets: Any = None, location: str | None = None) -> HypothesisResult:
+    """Test that the composite-quantile alphas are all zero (Zhan 2024).
+
+    Under heavy-tailed errors it has more power than `grs_test`. The covariance is of the model's
+    ``cov_type``. The textbook χ² rejects too often with many assets, so ``pvalue`` refers the
+    statistic to the F law that the GRS statistic has.
+
+    Parameters
+    ----------
+    est : estimator
+        A fitted `CompositeQuantileRegressor`, or a fitted pipeline or search that ends in one.
+    assets : label or list of labels, optional
+        The assets to test, on the periods that they all have. By default, all.
+    location : {"quantiles", "mean"}, optional
+        Which alpha to test. By default, the model's.
+
+    Returns
+    -------
+    HypothesisResult
+        ``details`` has each asset's alpha, standard error and t statistic. ``mean_abs_alpha`` and
+        ``n_periods`` are there too.
+
+    Examples
+    --------
+    >>> from skquantpanel import CompositeQuantileRegressor, cqr_test
+    >>> from skquantpanel.datasets import make_factor_returns
+    >>> data = make_factor_returns(n_assets=10, n_periods=240, alpha=0.5, errors="t")
+    >>> cqr_test(CompositeQuantileRegressor().fit(data.factors, data.returns)).pvalue < 0.01
+    True
+    """
+    check.check_choice("location", location, ("quantiles", "mean", None))
+    source = source_of(est, "cqr_test", None, None, least_squares_too=False)
+    model, data = source.model, source.common(source.chosen(assets))
+    data.require_testable("cqr_test")
+    location = location or model._location_
+    n_assets, n_periods = shape = data.returns.shape
+    rows = (np.tile(data.factors, n_assets), data.returns.ravel(), np.ones(data.returns.size))
+    fit = fit_composite(
+        *rows, np.arange(n_assets + 1) * n_periods, model.quantiles_, True, model._threads
+    )
+    level, slope = fit.influence(location)
+    lags = int(default_lags(n_periods)) if model.cov_type_ == "hac" else 0
+    if lags:
+        sums = long_run(fit.alpha_series(level, slope).reshape(shape), lags, data.ticks)
+    else:
+        level, slope, means = level.reshape(shape), slope.reshape(shape), data.standard_means
+        sums = level @ level.T + (means @ means) * slope @ slope.T
+    return _wald(
+        "CQR test of zero alphas", data, fit.alphas(location), sums / n_periods**2, lags, {}
+    )
+
+
+def _quadratic(alphas: Floats, covariance: Floats) -> float:
+    scale = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(scale, scale)
+    if not np.isfinite(correlation).all() or np.linalg.eigvalsh(correlation)[0] < 1e-14:
+        raise ValueError(
+            "The alphas' covariance is singular: some assets are duplicates in all but scale, or "
+            "nearly so. Leave them out with assets=."
+        )
+    return float((alphas / scale) @ np.linalg.solve(correlation, alphas / scale))
+
+
+def _null(data: Returns) -> str:
+    return (
+        "The alpha is zero."
+        if len(data.assets) == 1
+        else f"All {len(data.assets)} alphas are zero."
+    )
+
+
+def _describe(
+    data: Returns, alphas: Floats, variances: Floats
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    stderr, index = np.sqrt(variances), pd.Index(data.assets, name="asset", tupleize_cols=False)
+    details = pd.DataFrame({"alpha": alphas, "stderr": stderr, "t": alphas / stderr}, index=index)
+    return details, {"n_periods": len(data.ticks), "mean_abs_alpha": float(np.abs(alphas).mean())}
+
+
+def _wald(
+    name: str, data: Returns, alphas: Floats, covariance: Floats, lags: int, more: dict[str, float]
+) -> HypothesisResult:
+    """Refer Wald's statistic to an F law that allows for the estimated covariance."""
+    n_assets, n_periods = data.returns.shape
+    statistic = _quadratic(alphas, covariance)
+    df = float(n_periods - n_assets - data.design.width)
+    ratio = statistic / n_assets * df / n_periods
+    if lags:
+        # A Bartlett sum is noisier than a plain one; this is the usual fixed-bandwidth allowance.
+        window = lags / n_periods
+        spent = window * (1 + 2 * (n_assets - 1) / 3)
+        ratio /= 1 + spent
+        df = min(df, max(1.5 * n_periods / (lags + 1), n_assets))
+    details, extras = _describe(data, alphas, np.diag(covariance))
+    pvalues = (
+        float(special.fdtrc(n_assets, df, ratio)),
+        float(special.chdtrc(n_assets, statistic)),
+    )
+    return HypothesisResult(
+        name, _null(data), statistic, *pvalues, float(n_assets), "chi2",
+        f"F({n_assets}, {df:.0f}), allowing for the estimated covariance", details, extras={**extras, **more},
+    )  # fmt: skip

@@ -1,0 +1,249 @@
+"""Tests for autocorrelation in a model's errors."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._inference.serial import auxiliary_regression, lag_rows, lag_scores, self_normalised
+from .._panel import parameters as check
+from .._typing import Data, Floats, Ints
+from .._warn import warn
+from ..exceptions import InferenceWarning
+from ._residuals import Residuals, residuals_of
+from .result import HypothesisResult, by_quantile, documented, stack_details
+
+#: A panel's scores are summed by group if there are this many for each lag, and this many more.
+UNITS_A_LAG, FEWEST_UNITS = 3, 17
+
+_SHARED_DOC = """est : estimator
+        A fitted estimator of this package, scikit-learn's ``QuantileRegressor`` or
+        ``LinearRegression``, or a fitted pipeline or search that ends in one.
+    X, y : optional
+        The data that it was fitted on. Needed unless the model keeps its own.
+    groups, time : array-like, optional
+        The ids of the rows of X, if X does not hold them. Lags stay within a group and respect
+        gaps in time. Without time ids, row order is time order.
+    lags : int, default=1
+        The number of lags to test jointly."""
+
+
+@documented(_SHARED_DOC)
+def qf_test(
+    est: Any,
+    X: Data = None,
+    y: Data = None,
+    *,
+    groups: Data = None,
+    time: Data = None,
+    lags: int = 1,
+    robust: bool = False,
+) -> HypothesisResult:
+    """Test for autocorrelated errors by the QF statistic of Huo, Kim, Kim and Lee (2014).
+
+    The residuals are regressed on the features and their own lags, and only the lags are tested,
+    which keeps the level at every quantile. For a panel, ``statistic`` pools that regression, and
+    ``pvalue`` comes from the groups' lag products, recentred for the fitted effects. Sample weights
+    affect the residuals only.
+
+    Parameters
+    ----------
+    {shared}
+    robust : bool, default=False
+        Whether to allow for heteroscedasticity. A panel's p-value always does.
+
+    Returns
+    -------
+    HypothesisResult
+        ``details`` has each group's autocorrelations, recentred in a panel.
+
+    Examples
+    --------
+    >>> from skquantpanel import PanelQuantileRegressor, qf_test
+    >>> from skquantpanel.datasets import load_cigar
+    >>> df = load_cigar().frame
+    >>> X, y = df[["state", "year", "log_price"]], df["log_sales"]
+    >>> model = PanelQuantileRegressor(group_col="state", time_col="year").fit(X, y)
+    >>> qf_test(model, lags=2).pvalue < 0.01
+    True
+    """
+    check.check_flag("robust", robust)
+    return _test(
+        "Robust QF" if robust else "QF", residuals_of(est, "qf_test", X, y, groups, time), lags
+    )
+
+
+@documented(_SHARED_DOC)
+def qr_lm_test(
+    est: Any,
+    X: Data = None,
+    y: Data = None,
+    *,
+    groups: Data = None,
+    time: Data = None,
+    lags: int = 1,
+) -> HypothesisResult:
+    """Test whether past residuals predict which side of the quantile the next one falls on.
+
+    This is Weiss's (1990) LM test, at any quantile. It is less powerful than `qf_test` in the
+    tails, but sees dependence that is particular to the quantile. For a model of the centre it uses
+    the residuals' signs. Panels are treated as in `qf_test`.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    HypothesisResult
+        ``details`` has each group's correlations of the sign with the lagged residuals.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import QuantileRegressor
+    >>> from skquantpanel import qr_lm_test
+    >>> rng = np.random.default_rng(0)
+    >>> X, y = rng.normal(size=(200, 1)), rng.normal(size=200).cumsum()
+    >>> qr_lm_test(QuantileRegressor(quantile=0.25, alpha=0).fit(X, y), X, y).pvalue < 0.01
+    True
+    """
+    return _test("QR-LM", residuals_of(est, "qr_lm_test", X, y, groups, time), lags)
+
+
+@documented(_SHARED_DOC)
+def breusch_godfrey_test(
+    est: Any,
+    X: Data = None,
+    y: Data = None,
+    *,
+    groups: Data = None,
+    time: Data = None,
+    lags: int = 1,
+) -> HypothesisResult:
+    """Run the usual LM test for autocorrelation, which is right for least squares only.
+
+    On quantile residuals it finds autocorrelation where there is none, so it warns; use `qf_test`.
+    The first ``lags`` rows are dropped, where statsmodels pads them with zeros. Panels are treated
+    as in `qf_test`.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    HypothesisResult
+        ``details`` has each group's autocorrelations.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from skquantpanel import breusch_godfrey_test
+    >>> rng = np.random.default_rng(0)
+    >>> X, y = rng.normal(size=(200, 1)), rng.normal(size=200).cumsum()
+    >>> breusch_godfrey_test(LinearRegression().fit(X, y), X, y, lags=2).pvalue < 0.01
+    True
+    """
+    residuals = residuals_of(est, "breusch_godfrey_test", X, y, groups, time)
+    if residuals.quantiles is not None or residuals.shared_shocks:
+        warn(
+            "The Breusch-Godfrey test is for least squares. On a quantile model it rejects a true "
+            "null too often, above all in the tails: use qf_test.",
+            InferenceWarning,
+        )
+    return _test("Breusch-Godfrey", residuals, lags)
+
+
+def _test(name: str, residuals: Residuals, lags: int) -> HypothesisResult:
+    check.check_integer("lags", lags, 1)
+    panel = residuals.panel
+    ticks, groups = panel.ticks(f"The {name} test"), panel.group_codes
+    longest = int(panel.sizes.max())
+    spent = {"nothing": 0, "effect": 1, "slopes": 1 + len(panel.x)}[residuals.fitted]
+    too_many = ValueError(
+        f"lags={lags} is too many for these data: too few rows have that many earlier periods in a "
+        f"row (the longest series has {longest}), or the lags are collinear. Use fewer lags."
+    )
+    if lags + spent >= longest:
+        raise too_many
+    earlier = np.array([lag_rows(groups, ticks, lag) for lag in range(1, lags + 1)])
+    rows = np.flatnonzero((earlier >= 0).all(axis=0))
+    if len(rows) < lags + 2:
+        raise too_many
+
+    numbers, frames = [], []
+    for errors in residuals.values:
+        response = (errors >= 0) * 1.0 if name == "QR-LM" else errors
+        if not np.ptp(response[rows]):
+            raise ValueError(
+                f"The {name} test needs residuals that vary, but the model fits the rows exactly or "
+                "leaves them all on one side. Use more rows, or a quantile nearer the median."
+            )
+        fit = auxiliary_regression(response[rows], panel.x[:, rows], errors[earlier[:, rows]])
+        if fit is None:
+            raise too_many
+        if name == "QF":
+            statistic = fit.f_form
+            pvalue, method = special.fdtrc(lags, fit.df, statistic / lags), f"F({lags}, {fit.df})"
+        elif name == "Robust QF":
+            statistic = fit.robust_wald()
+            pvalue = special.fdtrc(lags, fit.df, fit.robust_wald(1.0) / lags)
+            method = f"F({lags}, {fit.df}), with the HC3 covariance"
+        else:
+            statistic = len(rows) * fit.r_squared
+            pvalue, method = special.chdtrc(lags, statistic), "asymptotic"
+        fitted = residuals.fitted if panel.n_groups > 1 else "nothing"
+        scores = lag_scores(response, errors, panel.x, panel.offsets, earlier, fitted)
+        if panel.n_groups > 1:
+            units, label = _units(residuals, groups, ticks, lags)
+            pvalue = self_normalised(np.array([np.bincount(units, row) for row in scores]))[1]
+            method = f"recentred lag products, summed by {label}"
+            if np.isnan(pvalue):
+                raise too_many
+        numbers.append((statistic, pvalue, special.chdtrc(lags, statistic), lags))
+        frames.append(_details(residuals, response, errors, scores, earlier))
+
+    one, quantiles = residuals.one, residuals.quantiles
+    return HypothesisResult(
+        f"{name} test for autocorrelation",
+        f"The errors are not autocorrelated up to lag {lags}.",
+        *(by_quantile(values, one) for values in zip(*numbers)),
+        distribution="chi2",
+        method=method,
+        details=stack_details(frames, quantiles, one),
+        quantile=None if quantiles is None else by_quantile(quantiles, one),
+    )
+
+
+def _units(residuals: Residuals, groups: Ints, ticks: Ints, lags: int) -> tuple[Ints, str]:
+    """Choose the sets of rows whose scores are taken as independent."""
+    needed = FEWEST_UNITS + UNITS_A_LAG * lags
+    periods = np.unique(ticks, return_inverse=True)[1]
+    many_periods = periods.max() >= needed + lags
+    if (residuals.panel.sizes > lags).sum() >= needed and not (
+        residuals.shared_shocks and many_periods
+    ):
+        return groups, "group"
+    return (periods, "period") if many_periods else (np.arange(len(groups)), "row")
+
+
+def _details(
+    residuals: Residuals, response: Floats, errors: Floats, scores: Floats, earlier: Ints
+) -> pd.DataFrame:
+    panel = residuals.panel
+    starts, sizes = panel.offsets[:-1], panel.sizes
+    variances = [
+        np.add.reduceat((v - np.repeat(np.add.reduceat(v, starts) / sizes, sizes)) ** 2, starts)
+        / sizes
+        for v in (response, errors)
+    ]
+    pairs = np.add.reduceat(earlier >= 0, starts, axis=1, dtype=np.int64)
+    scale = pairs * np.sqrt(variances[0] * variances[1])
+    correlations = np.add.reduceat(scores, starts, axis=1) / np.where(scale > 0, scale, np.nan)
+    columns = {f"lag_{lag}": values for lag, values in enumerate(correlations, 1)}
+    return pd.DataFrame(
+        {"n_rows": sizes, **columns}, index=pd.Index(residuals.labels, name="group")
+    )

@@ -1,0 +1,365 @@
+"""Tests that all groups share their slopes."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._inference.bandwidth import RULES
+from .._inference.group_results import GroupResults, LongRun
+from .._inference.resampling import count_threads, root_seed, run_tasks
+from .._inference.rotation import Comparison, fit_error_scale, null_distribution
+from .._panel import Panel
+from .._panel import parameters as check
+from .._solvers.layout import Layout
+from .._typing import Bools, Floats
+from .._unwrap import unwrap
+from .._warn import warn
+from ..estimators._base import PanelEstimator
+from ..estimators._per_group import PerGroup, fit_per_group, too_few_groups, warn_dropped_groups
+from ..exceptions import InferenceWarning
+from ._dispersion import Dispersion, at_mean, at_quantile
+from ._features import choose
+from .result import HypothesisResult, by_quantile, documented, stack_details
+
+_SHARED_DOC = """est : estimator
+        A fitted estimator of this package, or a fitted pipeline or search that ends in one. The
+        test refits each group; of the model it uses the data, the quantiles and any period effects.
+    target : {"quantile", "mean"}, default="quantile"
+        Test the slopes at each of the model's quantiles, or the least-squares slopes.
+    features : str, int or list of them, optional
+        The slopes to test. The others may then differ between groups.
+    cov : {"iid", "hac"}, default="iid"
+        Whether the statistic allows for serial correlation. The resampled p-value does either way.
+    bandwidth : {"hall-sheather", "bofinger"}, optional
+        The rule for the kernel covariances in the statistic. By default the model's, or the first.
+    kernel : {"bartlett", "truncated"}, default="bartlett"
+        The weights on the autocovariances, for ``cov="hac"``.
+    lags : int, optional
+        The number of autocovariances. By default ``floor(4 * (T / 100) ** (2 / 9))`` in each group.
+    method : {"auto", "resample", "asymptotic"}, default="auto"
+        How to find ``pvalue``. ``"auto"`` resamples under the null if the model holds its rows.
+    n_resamples : int, optional
+        The number of resamples: by default 999, or an `MDQuantile`'s own setting.
+    random_state : int, numpy generator or None, default=0
+        The seed of the resamples.
+    n_jobs : int, optional
+        The number of workers. Results do not depend on it.
+    verbose : int, default=0
+        Whether to show a progress bar."""
+
+
+@documented(_SHARED_DOC)
+def swamy_test(
+    est: Any,
+    *,
+    target: str = "quantile",
+    features: Any = None,
+    cov: str = "iid",
+    bandwidth: str | None = None,
+    kernel: str = "bartlett",
+    lags: int | None = None,
+    method: str = "auto",
+    n_resamples: int | None = None,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> HypothesisResult:
+    """Test that all groups have the same slopes, by Swamy's statistic.
+
+    The statistic sums each group's squared distance from the minimum-distance slopes, in units of
+    its own covariance. Its textbook χ² p-value is far from its level in panels of ordinary length,
+    so ``pvalue`` is resampled under the null, from the statistic's likelihood-ratio form. Groups are
+    assumed to be independent of each other.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    HypothesisResult
+        ``details`` has each group's term and share in the statistic, and its slopes.
+        ``dropped_groups`` lists the groups that could not be fitted alone.
+
+    Examples
+    --------
+    >>> from skquantpanel import PanelQuantileRegressor, swamy_test
+    >>> from skquantpanel.datasets import load_cigar
+    >>> df = load_cigar().frame
+    >>> X, y = df[["state", "log_price", "log_income"]], df["log_sales"]
+    >>> result = swamy_test(PanelQuantileRegressor(group_col="state").fit(X, y))
+    >>> round(result.statistic, 1), result.pvalue
+    (484.9, 0.001)
+    """
+    options = _Options(target, features, cov, bandwidth, kernel, lags, method, n_resamples)
+    test = _Test(est, "swamy_test", options, random_state, n_jobs, verbose)
+    statistic = test.distances.sum(axis=1)
+    df = np.full(len(statistic), (test.distances.shape[1] - 1) * test.tested.sum())
+    textbook = special.chdtrc(df, statistic)
+    return test.result("Swamy test of equal slopes", statistic, df, "chi2", textbook, "greater")
+
+
+@documented(_SHARED_DOC)
+def delta_test(
+    est: Any,
+    *,
+    target: str = "quantile",
+    features: Any = None,
+    cov: str = "iid",
+    bandwidth: str | None = None,
+    kernel: str = "bartlett",
+    lags: int | None = None,
+    method: str = "auto",
+    n_resamples: int | None = None,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+    adjusted: bool = False,
+    alternative: str = "greater",
+) -> HypothesisResult:
+    """Test that all groups have the same slopes, by the standardised statistic Δ.
+
+    Δ centres and scales Swamy's statistic for many groups (Pesaran and Yamagata 2008), and is
+    referred to the standard normal. As in `swamy_test`, ``pvalue`` is resampled under the null.
+    Groups are assumed to be independent of each other.
+
+    Parameters
+    ----------
+    {shared}
+    adjusted : bool, default=False
+        Whether to use the small-sample variance ``2k(T - k - 1) / (T + 1)``, group by group.
+    alternative : {"greater", "two-sided"}, default="greater"
+        Unequal slopes make Δ large. Stata's ``xthst`` reports two-sided p-values.
+
+    Returns
+    -------
+    HypothesisResult
+        ``details`` has each group's term and share in the statistic, and its slopes.
+        ``dropped_groups`` lists the groups that could not be fitted alone.
+
+    Examples
+    --------
+    >>> from skquantpanel import PanelQuantileRegressor, delta_test
+    >>> from skquantpanel.datasets import load_grunfeld
+    >>> df = load_grunfeld().frame
+    >>> X, y = df[["firm", "value", "capital"]], df["inv"]
+    >>> model = PanelQuantileRegressor(group_col="firm").fit(X, y)
+    >>> round(delta_test(model, target="mean", adjusted=True).statistic, 3)
+    9.653
+    """
+    check.check_flag("adjusted", adjusted)
+    check.check_choice("alternative", alternative, ("greater", "two-sided"))
+    options = _Options(target, features, cov, bandwidth, kernel, lags, method, n_resamples)
+    test = _Test(est, "delta_test", options, random_state, n_jobs, verbose)
+    k = test.tested.sum()
+    periods = test.results.counts[test.usable] - (test.kept.sum() - k)
+    variances = 2 * k * ((periods - k - 1) / (periods + 1) if adjusted else 1.0)
+    statistic = ((test.distances - k) / np.sqrt(variances)).sum(axis=1) / np.sqrt(len(periods))
+    textbook = (
+        special.ndtr(-statistic) if alternative == "greater" else 2 * special.ndtr(-abs(statistic))
+    )
+    name = f"{'Adjusted Delta' if adjusted else 'Delta'} test of equal slopes"
+    return test.result(
+        name, statistic, np.full(len(statistic), np.nan), "normal", textbook, alternative
+    )
+
+
+@dataclass(frozen=True)
+class _Options:
+    target: str
+    features: Any
+    cov: str
+    bandwidth: str | None
+    kernel: str
+    lags: int | None
+    method: str
+    n_resamples: int | None
+
+    def __post_init__(self) -> None:
+        check.check_choice("target", self.target, ("quantile", "mean"))
+        check.check_choice("cov", self.cov, ("iid", "hac"))
+        check.check_choice("bandwidth", self.bandwidth, (*RULES, None))
+        check.check_choice("kernel", self.kernel, ("bartlett", "truncated"))
+        check.check_choice("method", self.method, ("auto", "resample", "asymptotic"))
+        if self.n_resamples is not None:
+            check.check_integer("n_resamples", self.n_resamples, 1)
+        if self.lags is not None:
+            check.check_integer("lags", self.lags, 0)
+        if self.cov == "iid":
+            check.check_combination(self, "cov", kernel=("bartlett",), lags=(None,))
+
+
+class _Test:
+    """What the two tests share: each group's distance, and the resampled p-value."""
+
+    def __init__(
+        self,
+        est: Any,
+        purpose: str,
+        options: _Options,
+        random_state: Any,
+        n_jobs: int | None,
+        verbose: int,
+    ) -> None:
+        check.check_random_state(random_state)
+        check.check_n_jobs(n_jobs)
+        self.model = unwrap(
+            est, purpose, (PanelEstimator,), "a fitted skquantpanel estimator"
+        ).estimator
+        self.purpose, self.options = purpose, options
+        self.seed, self.n_jobs, self.verbose = root_seed(random_state), n_jobs, verbose
+        self.levels: list[Any] = [None] if options.target == "mean" else list(self.model.quantiles_)
+        self.panels: list[Panel] = []
+        if self.model._data_ is None and hasattr(self.model, "_per_group_"):
+            fits = [(self._stored_results(), q) for q in range(len(self.levels))]
+        else:
+            self.panels = self.model._net_of_periods(purpose, self.levels)
+            fits = [(self._refit(panel, tau), 0) for panel, tau in zip(self.panels, self.levels)]
+        self.results, names = fits[0][0], self.model.coef_names_
+        self.kept = self.results.identified()
+        self.tested = choose(options.features, names, self.kept, "features")
+        parts = [self._dispersion(*fit, place) for place, fit in enumerate(fits)]
+        self.usable: Bools = np.logical_and.reduce([part.usable for part in parts])
+        if self.usable.sum() < 2 or not self.kept.any():
+            raise too_few_groups(
+                purpose, self.results, self.kept, self.usable & self.kept.any(), names
+            )
+        warn_dropped_groups(self.model.groups_[~self.usable], int(self.kept.sum()))
+        self.pooled = [part.pooled(self.usable) for part in parts]
+        self.distances = np.array([pooled.distances for pooled in self.pooled])
+
+    def _long_run(self, panel: Panel) -> LongRun | None:
+        options = self.options
+        return (
+            LongRun(panel.ticks("cov='hac'"), options.lags, options.kernel)
+            if options.cov == "hac"
+            else None
+        )
+
+    def _refit(self, panel: Panel, tau: float | None) -> GroupResults:
+        rule = self.options.bandwidth or getattr(self.model, "bandwidth", RULES[0])
+        long_run = None if tau is None else self._long_run(panel)
+        quantiles = np.array([] if tau is None else [tau])
+        return fit_per_group(
+            panel, quantiles, rule, long_run=long_run, threads=count_threads(self.n_jobs)
+        ).whole
+
+    def _stored_results(self) -> GroupResults:
+        """Return the results that a model without its rows holds, if they are the ones asked for."""
+        options, settings = self.options, self.model._settings_
+        stored_hac = settings["cov_type"] and options.target == "quantile"
+        usual_hac = stored_hac and options.lags is None and options.kernel == "bartlett"
+        for needs_rows, what in (
+            (options.method == "resample", "method='resample'"),
+            (options.cov == "hac" and not usual_hac, "this cov='hac'"),
+            (options.bandwidth not in (None, settings["bandwidth"]), "another bandwidth"),
+        ):
+            if needs_rows:
+                self.model._training_panel(f"{self.purpose} with {what}")
+        return PerGroup.from_state(self.model._per_group_).whole
+
+    def _dispersion(self, results: GroupResults, q: int, place: int) -> Dispersion:
+        tau, hac = self.levels[place], self.options.cov == "hac"
+        if tau is not None:
+            return at_quantile(results, q, tau, self.kept, self.tested, hac)
+        long_run = self._long_run(self.panels[0]) if hac else None
+        serial = None if long_run is None else (self.panels[0], long_run)
+        return at_mean(results, self.kept, self.tested, self.purpose == "swamy_test", serial)
+
+    def _resample(self, n_resamples: int, alternative: str) -> list[float]:
+        order = np.append(np.flatnonzero(self.kept & ~self.tested), np.flatnonzero(self.tested))
+        n_free = len(order) - int(self.tested.sum())
+        pvalues, previous = [], None
+        for whole, tau in zip(self.panels, self.levels):
+            if whole is not previous:
+                whole.require_order(f"Resampling in {self.purpose}")
+                long_enough = self.usable & (whole.sizes >= len(order) + 2)
+                panel = whole.take(np.repeat(long_enough, whole.sizes))
+                if panel.n_groups < 2:
+                    raise too_few_groups(
+                        self.purpose,
+                        replace(self.results, counts=whole.sizes * 1.0),
+                        self.kept,
+                        long_enough,
+                        self.model.coef_names_,
+                    )
+                x, layout, previous = panel.x[order], Layout(panel.offsets), whole
+                weights = panel.weights / np.repeat(
+                    layout.totals(panel.weights) / layout.sizes, layout.sizes
+                )
+                scale, unevenness = fit_error_scale(x, n_free, panel.y, weights, layout)
+            label = "resampling" + ("" if tau is None else f" at {tau:g}")
+            run = partial(
+                run_tasks,
+                rows_each=4 * panel.n_rows,
+                n_jobs=self.n_jobs,
+                verbose=self.verbose,
+                label=label,
+            )
+            comparison = Comparison(x, n_free, layout, weights, scale, tau)
+            observed, draws = null_distribution(
+                comparison, panel.y, unevenness, n_resamples, self.seed, run
+            )
+            slack = 1e-9 * abs(observed) + 1e-12
+            above = (1 + np.sum(draws >= observed - slack)) / (1 + n_resamples)
+            below = (1 + np.sum(draws <= observed + slack)) / (1 + n_resamples)
+            pvalues.append(above if alternative == "greater" else min(2 * min(above, below), 1.0))
+        return pvalues
+
+    def result(
+        self,
+        name: str,
+        statistic: Floats,
+        df: Any,
+        distribution: str,
+        textbook: Floats,
+        alternative: str,
+    ) -> HypothesisResult:
+        model, options = self.model, self.options
+        pvalue: Any = textbook
+        method = "asymptotic"
+        if options.method != "asymptotic" and self.panels:
+            default = model.n_resamples if hasattr(model, "_per_group_") else 999
+            n_resamples = options.n_resamples or default
+            pvalue = self._resample(n_resamples, alternative)
+            method = f"{n_resamples} resamples under the null, of the likelihood-ratio form"
+        elif options.method == "auto":
+            warn(
+                "Resampling needs the training rows, which this model does not hold, so pvalue is "
+                "the asymptotic one, whose level can be far from nominal. Refit in memory with "
+                "store_data=True, on a random sample of the groups if need be.",
+                InferenceWarning,
+            )
+        index = pd.Index(model.groups_[self.usable], name="group")
+        names = model.coef_names_[self.tested]
+        frames = [
+            pd.DataFrame(
+                {
+                    "n_rows": self.results.n_rows[self.usable],
+                    "statistic": distances,
+                    "share": distances / (distances.sum() or 1.0),
+                    **{f"coef_{name}": slopes for name, slopes in zip(names, pooled.estimates.T)},
+                },
+                index=index,
+            )
+            for distances, pooled in zip(self.distances, self.pooled)
+        ]
+        mean = options.target == "mean"
+        one = mean or model._one_quantile_
+        slopes = "slopes" if options.features is None else f"slopes on {', '.join(names)}"
+        null = f"All {len(index)} groups have the same {slopes} at {'the mean' if mean else 'the quantile'}."
+        numbers = (by_quantile(values, one) for values in (statistic, pvalue, textbook, df))
+        return HypothesisResult(
+            name,
+            null,
+            *numbers,
+            distribution=distribution,
+            method=method,
+            details=stack_details(frames, self.levels, one),
+            quantile=None if mean else by_quantile(self.levels, one),
+            extras={"dropped_groups": model.groups_[~self.usable]},
+        )
