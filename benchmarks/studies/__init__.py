@@ -1,0 +1,1 @@
+"""Simulation studies. Each module has ``run(scale)``, which yields titled tables."""
