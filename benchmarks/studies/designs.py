@@ -21,7 +21,7 @@ PUBLISHED: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Draw:
-    """One simulated panel. The true slopes at a quantile are ``location + scale * F⁻¹(quantile)``."""
+    """One simulated panel. ``truth(quantile)`` gives the true slopes."""
 
     x: np.ndarray
     y: np.ndarray

@@ -27,7 +27,7 @@ OTHERS: list[tuple[str, int, int, Any]] = [
 def rejections(
     rng: np.random.Generator, design: str, size: tuple[int, int], features: Any, with_mean: bool
 ) -> np.ndarray:
-    """Return whether the textbook and the default p-values reject, at each quantile and the mean."""
+    """Say whether the textbook and the default p-values reject, at each quantile and the mean."""
     if design == "static alternative":
         sample, half = draw(rng, "γ=0", *size), size[0] // 2
         slopes = np.append(0.25 + np.arange(half) / (half - 1), np.ones(size[0] - half))

@@ -59,7 +59,7 @@ class CompositeFit:
 
     @cached_property
     def standard_means(self) -> Floats:
-        """The factors' means in whitened units; their squared length is the squared Sharpe ratio."""
+        """The factors' means in whitened units; their length is the best Sharpe ratio."""
         return np.einsum("gjm,gm->gj", self.design.mixing, self.design.means)
 
     def alphas(self, location: str) -> Floats:
@@ -84,17 +84,17 @@ class CompositeFit:
         spreads = kernel_breads(bare, residuals[0], self.counts, 0.5, "bofinger", self.threads)[1]
         widths = np.where(spreads > 0, SILVERMAN * spreads * self.counts**-0.2, np.nan)
         row_widths = self.by_row(widths)
-        level, slope, total = np.zeros(len(row_widths)), np.zeros(len(row_widths)), 0.0
+        (level, slope), total = np.zeros((2, len(row_widths))), np.zeros(len(widths))
         for r in residuals:
             terms = kernel_density(r / row_widths, design.weights, 1.0, self.threads)
             density = np.add.reduceat(terms, design.offsets[:-1]) / self.totals(np.ones(1)) / widths
             scores = self.centred(np.sign(r) / 2)
             level += scores / self.by_row(density * len(residuals))
             slope += scores
-            total = total + density
+            total += density
         if location == "mean":
-            level = self.centred(residuals[0]) * (row_widths / row_widths)
-        return level, slope / self.by_row(np.asarray(total))
+            level = np.where(np.isnan(row_widths), np.nan, self.centred(residuals[0]))
+        return level, slope / self.by_row(total)
 
     def alpha_series(self, level: Floats, slope: Floats) -> Floats:
         """Return each row's whole influence on its asset's alpha."""

@@ -184,7 +184,7 @@ def fit_each_group(
 
 
 def _meat_root(regressors: Floats, weights: Floats, offsets: Ints, whole: Bools) -> Floats:
-    """Return a square root of each group's sum of squared weights times the regressors' products."""
+    """Return a square root of each group's sum of the regressors' products, by score variance."""
     variances = np.where(np.repeat(whole, np.diff(offsets)), weights, weights**2)
     meat = np.array([group_sums(regressors, variances * row, offsets) for row in regressors])
     values, vectors = np.linalg.eigh(meat.transpose(2, 0, 1))

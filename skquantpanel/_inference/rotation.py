@@ -89,7 +89,7 @@ class Comparison:
         return solve(Problem(design, y, self.loss_weights, np.array([self.tau]))).residuals
 
     def evidence(self, y: Floats) -> Floats:
-        """Return, for each group, its gain in loss, its squared score and its part of the total score."""
+        """Return each group's gain in loss, squared score and part of the total score."""
         _, residuals, scores = self.fit(self.free_design, y)
         _, own_residuals, own_scores = self.fit(self.design, y)
         gains = self.layout.totals(scores * residuals - own_scores * own_residuals)
@@ -100,7 +100,7 @@ class Comparison:
         ).T
 
     def statistic(self, totals: Floats) -> Floats:
-        """Turn sums of `evidence` into the gain, less the part that a common slope could have had."""
+        """Turn sums of `evidence` into the gain, less what a common slope could have had."""
         bread = invert(np.einsum("gjm,glm->jl", self.roots, self.roots))
         common = np.einsum("...j,jl,...l->...", totals[..., 2:], bread, totals[..., 2:])
         return totals[..., 0] * (1 - common / np.maximum(totals[..., 1], 1e-300))

@@ -1,4 +1,4 @@
-"""Statistics for serial correlation in residuals: the auxiliary regression, and a panel's scores."""
+"""Statistics for serial correlation: the auxiliary regression, and a panel's scores."""
 
 from dataclasses import dataclass
 

@@ -70,7 +70,7 @@ def _as_array(values: Data) -> np.ndarray:
         # Objects keep long integers apart, and keep numbers that sit beside text as numbers.
         return np.array(values, dtype=object)
     if np.ma.isMaskedArray(values):
-        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
     return np.asarray(values)
 
 

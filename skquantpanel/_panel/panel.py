@@ -131,7 +131,7 @@ class Panel:
             )
 
     def starts_period(self) -> Bools:
-        """Mark each group's first row of a period. Without time ids, a repeated row is no new one."""
+        """Mark each group's first row of a period. Without time ids, a copy of a row is not new."""
         starts = np.ones(self.n_rows, dtype=bool)
         if self.times is not None and self.periods is not None:
             starts[1:] = self.periods[1:] != self.periods[:-1]

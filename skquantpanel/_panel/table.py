@@ -42,7 +42,7 @@ class Table:
         move every quantile.
         """
         named = [(f"column {name!r}", column) for name, column in zip(self.names, self.x)]
-        named += [("y", self.y), ("sample_weight", self.weights)]  # type: ignore[list-item]
+        named += [("y", self.y), ("sample_weight", self.weights)]
         holes: dict[str, Bools] = {}
         for what, column in named:
             if column is None or np.isfinite(column).all():

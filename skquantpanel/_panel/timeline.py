@@ -34,7 +34,8 @@ def order_error(what: str, reason: object, purpose: str) -> ValueError:
     """Return the error for time labels that have no order where one is needed."""
     return ValueError(
         f"{purpose} needs the periods in order, but in {what}, {reason}. Convert the labels to "
-        "dates, as with pandas.to_datetime(..., format=...), to numbers or to an ordered categorical."
+        "dates, as with pandas.to_datetime(..., format=...), to numbers or to an ordered "
+        "categorical."
     )
 
 

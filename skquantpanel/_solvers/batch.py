@@ -275,7 +275,7 @@ def _fit(
 
 @kernel
 def _typical_gap(y: Floats, size: int) -> float:
-    """Return a geometric mean of some differences between neighbours, which outliers barely move."""
+    """Return a geometric mean of some gaps between neighbours, which outliers barely move."""
     total, count = 0.0, 0
     for i in range(1, size):
         if y[i] != y[i - 1]:

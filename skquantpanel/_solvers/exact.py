@@ -170,7 +170,7 @@ class _WorkingSet:
         self.bounds = problem.bounds(self.rows)
         self.keys = np.searchsorted(self.rows, keys)
         self.extras = np.full(len(gradient), -1)
-        self.inverse = np.eye(len(gradient))
+        self.inverse: Floats = np.eye(len(gradient))
         self.b, self.gradient = point.b.copy(), gradient.copy()
         self.psi = point.scores[self.rows]
         self.slack = 1 + (self.rows * 0.7548776662466927) % 1

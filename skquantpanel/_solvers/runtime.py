@@ -6,7 +6,10 @@ data alone, and partial results are added in chunk order, so no result depends o
 """
 
 import threading
+import zlib
 from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -25,6 +28,14 @@ unsigned: Any = np.uint64
 signed: Any = np.int64
 
 
+@cache
+def _source_digest() -> str:
+    """Return a checksum of the layers that hold kernels."""
+    package = Path(__file__).parent.parent
+    files = sorted([*package.glob("_solvers/*.py"), *package.glob("_inference/*.py")])
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in files)):08x}"
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function on first use, and cache it on disk if any cache folder is writable.
 
@@ -37,6 +48,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         "no_cfunc_wrapper": True,
         "_nrt": False,
     }
+    # A cached kernel holds copies of those that it calls, but numba watches only its own file.
+    function.__qualname__ += f"_{_source_digest()}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -113,9 +113,11 @@ def _price(
     # Let each key be its group's least offending basic row: only extras then need pricing.
     for j in range(len(extras)):
         row = extras[j]
+        if row < 0:
+            continue
         key = keys[groups[row]]
         excess = max(psi[key] - upper[key], lower[key] - psi[key])
-        if row >= 0 and excess > max(0.0, max(psi[row] - upper[row], lower[row] - psi[row])):
+        if excess > max(0.0, max(psi[row] - upper[row], lower[row] - psi[row])):
             keys[groups[row]], extras[j] = row, key
             _add_row(inverse, j, -2.0, j)
             for other in range(len(extras)):
@@ -298,7 +300,8 @@ def pivot(
             _replace(inverse, slot, vector)
             extras[slot] = entering
             n_extras[groups[entering]] += 1
-            n_extras[groups[leaving]] -= leaving >= 0
+            if leaving >= 0:
+                n_extras[groups[leaving]] -= 1
             g = signed(0)
         if leaving >= 0:
             r[leaving] = -sign * max(step, 0.0)

@@ -16,7 +16,7 @@ from ..exceptions import InferenceWarning
 
 @dataclass(frozen=True)
 class Dispersion:
-    """Each group's slopes (N, m) on the m tested features, their precision, and which groups count."""
+    """Each group's slopes (N, m) on the tested features, their precision, and who counts."""
 
     estimates: Floats
     precisions: Floats

@@ -67,12 +67,13 @@ def residuals_of(est: Any, purpose: str, X: Data, y: Data, groups: Data, time: D
     )
     if isinstance(model, CompositeQuantileRegressor):
         return _of_composite(model, panel)
-    values = _subtract(panel, model._fitted_values(panel.as_table()), model._stacked(model.coef_))  # type: ignore[attr-defined]
+    values = _subtract(panel, model._fitted_values(panel.as_table()), model._stacked(model.coef_))
     fitted_alone = "slopes" if getattr(model, "slopes", None) == "group" else "effect"
     if not model._ids_needed()[0]:
         fitted_alone = "nothing"
     elif isinstance(model, CorrelatedRandomEffectsQR):
-        # The projection leaves part of each effect in the errors, where it would pass for dependence.
+        # The projection leaves part of each effect in the errors, where it would pass for
+        # dependence.
         design = whiten_groups(panel.x[:0], panel.weights, panel.offsets)
         values = np.vstack(
             [

@@ -55,8 +55,8 @@ class Returns:
         )
         if spanned.any():
             raise ValueError(
-                f"The factors span {show_some(self.assets[spanned])} exactly: no residual is left, so "
-                "there is no sampling error to test. Leave such assets out."
+                f"The factors span {show_some(self.assets[spanned])} exactly: no residual is left, "
+                "so there is no sampling error to test. Leave such assets out."
             )
 
     def require_testable(self, purpose: str) -> None:
@@ -73,9 +73,9 @@ class Returns:
         independent = build_design(self.least_squares[1], layout, np.ones(n_periods)).kept
         if not independent.all():
             raise ValueError(
-                f"Duplicate or redundant assets: {show_some(self.assets[~independent])} can be built "
-                "exactly from earlier assets and the factors, so the covariance is singular. Leave "
-                "them out with assets=."
+                f"Duplicate or redundant assets: {show_some(self.assets[~independent])} can be "
+                "built exactly from earlier assets and the factors, so the covariance is singular. "
+                "Leave them out with assets=."
             )
 
 
@@ -110,12 +110,13 @@ class Source:
         n_common = int(shared.sum()) // len(groups)
         if not n_common:
             raise ValueError(
-                f"{self.purpose} needs periods that all assets share, and there are none. Use assets=."
+                f"{self.purpose} needs periods that all assets share, and there are none. Use "
+                "assets=."
             )
         if not shared.all():
             warn(
-                f"The assets cover different periods, so the joint test refits them on the {n_common} "
-                f"periods that they all have (the longest has {panel.sizes.max()}).",
+                "The assets cover different periods, so the joint test refits them on the "
+                f"{n_common} periods that they all have (the longest has {panel.sizes.max()}).",
                 InferenceWarning,
             )
         shape = (len(groups), n_common)
@@ -171,7 +172,7 @@ def source_of(est: Any, purpose: str, X: Data, y: Data, least_squares_too: bool 
     errors = panel.y.reshape(len(labels), -1) - np.reshape(model.predict(X), (-1, len(labels))).T
     if not model.fit_intercept or (np.abs(errors.mean(axis=1)) > 1e-4 * panel.y.std()).any():
         raise ValueError(
-            f"{purpose} tests the intercepts of ordinary least squares: fit the LinearRegression with "
-            "fit_intercept=True and no weights, on the same X and y."
+            f"{purpose} tests the intercepts of ordinary least squares: fit the LinearRegression "
+            "with fit_intercept=True and no weights, on the same X and y."
         )
     return Source(model, panel, labels, purpose)

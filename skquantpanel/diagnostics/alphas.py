@@ -69,9 +69,17 @@ def grs_test(
         variances = np.diag(scatter) * (1 + means @ means) / (n_periods - n_factors - 1)
         details, extras = _describe(data, alphas, variances)
         return HypothesisResult(
-            "GRS test of zero alphas", _null(data), statistic, pvalue, pvalue, df, "F",
-            "exact under independent normal errors", details, extras={**extras, **sharpe},
-        )  # fmt: skip
+            "GRS test of zero alphas",
+            _null(data),
+            statistic,
+            pvalue,
+            pvalue,
+            df,
+            "F",
+            "exact under independent normal errors",
+            details,
+            extras={**extras, **sharpe},
+        )
     series = errors * (1 - means @ data.design.z)
     lags = int(default_lags(n_periods)) if cov == "hac" else 0
     if lags:
@@ -181,6 +189,13 @@ def _wald(
         float(special.chdtrc(n_assets, statistic)),
     )
     return HypothesisResult(
-        name, _null(data), statistic, *pvalues, float(n_assets), "chi2",
-        f"F({n_assets}, {df:.0f}), allowing for the estimated covariance", details, extras={**extras, **more},
-    )  # fmt: skip
+        name,
+        _null(data),
+        statistic,
+        *pvalues,
+        float(n_assets),
+        "chi2",
+        f"F({n_assets}, {df:.0f}), allowing for the estimated covariance",
+        details,
+        extras={**extras, **more},
+    )

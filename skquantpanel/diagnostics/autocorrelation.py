@@ -12,7 +12,7 @@ from .._typing import Data, Floats, Ints
 from .._warn import warn
 from ..exceptions import InferenceWarning
 from ._residuals import Residuals, residuals_of
-from .result import HypothesisResult, by_quantile, documented, stack_details
+from .result import HypothesisResult, by_quantile, documented, numbers, stack_details
 
 #: A panel's scores are summed by group if there are this many for each lag, and this many more.
 UNITS_A_LAG, FEWEST_UNITS = 3, 17
@@ -174,13 +174,13 @@ def _test(name: str, residuals: Residuals, lags: int) -> HypothesisResult:
     if len(rows) < lags + 2:
         raise too_many
 
-    numbers, frames = [], []
+    outcomes, frames = [], []
     for errors in residuals.values:
         response = (errors >= 0) * 1.0 if name == "QR-LM" else errors
         if not np.ptp(response[rows]):
             raise ValueError(
-                f"The {name} test needs residuals that vary, but the model fits the rows exactly or "
-                "leaves them all on one side. Use more rows, or a quantile nearer the median."
+                f"The {name} test needs residuals that vary, but the model fits the rows exactly "
+                "or leaves them all on one side. Use more rows, or a quantile nearer the median."
             )
         fit = auxiliary_regression(response[rows], panel.x[:, rows], errors[earlier[:, rows]])
         if fit is None:
@@ -203,14 +203,14 @@ def _test(name: str, residuals: Residuals, lags: int) -> HypothesisResult:
             method = f"recentred lag products, summed by {label}"
             if np.isnan(pvalue):
                 raise too_many
-        numbers.append((statistic, pvalue, special.chdtrc(lags, statistic), lags))
+        outcomes.append((statistic, pvalue, special.chdtrc(lags, statistic), lags))
         frames.append(_details(residuals, response, errors, scores, earlier))
 
     one, quantiles = residuals.one, residuals.quantiles
     return HypothesisResult(
         f"{name} test for autocorrelation",
         f"The errors are not autocorrelated up to lag {lags}.",
-        *(by_quantile(values, one) for values in zip(*numbers)),
+        **numbers(zip(*outcomes), one),
         distribution="chi2",
         method=method,
         details=stack_details(frames, quantiles, one),

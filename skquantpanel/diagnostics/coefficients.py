@@ -14,7 +14,7 @@ from ..estimators._base import PanelEstimator
 from ..estimators._quantile_base import QuantileEstimator
 from ._features import choose
 from ._restrictions import parse_restrictions, spell
-from .result import HypothesisResult, by_quantile
+from .result import HypothesisResult, by_quantile, numbers
 
 _METHOD = "F, allowing for the sampling error of the covariance"
 
@@ -76,7 +76,7 @@ def wald_test(est: Any, restrictions: Any) -> HypothesisResult:
     return HypothesisResult(
         "Wald test",
         f"{' and '.join(labels)}.",
-        *(by_quantile(v, one) for v in (statistic, pvalue, textbook, [len(matrix)] * len(tests))),
+        **numbers((statistic, pvalue, textbook, [len(matrix)] * len(tests)), one),
         distribution="chi2",
         method=_METHOD,
         details=frames[0] if one else pd.concat(frames, keys=list(keys), names=[level]),
@@ -138,7 +138,7 @@ def _read(restrictions: Any, names: list[str], widths: set[int]) -> tuple[Floats
     if isinstance(restrictions, str):
         return parse_restrictions(restrictions, names)
     try:
-        left, right = restrictions if isinstance(restrictions, tuple) else None  # type: ignore[misc]
+        left, right = restrictions if isinstance(restrictions, tuple) else ()
         matrix = np.atleast_2d(np.asarray(left, dtype=np.float64))
         values = np.asarray(right, dtype=np.float64).ravel()
     except (TypeError, ValueError):
@@ -147,8 +147,8 @@ def _read(restrictions: Any, names: list[str], widths: set[int]) -> tuple[Floats
         ) from None
     if matrix.ndim != 2 or matrix.shape[1] not in widths or len(values) not in (1, len(matrix)):
         raise ValueError(
-            f"R must have {' or '.join(map(str, sorted(widths)))} columns, and r a value for each of "
-            f"its rows; got shapes {matrix.shape} and {values.shape}."
+            f"R must have {' or '.join(map(str, sorted(widths)))} columns, and r a value for each "
+            f"of its rows; got shapes {matrix.shape} and {values.shape}."
         )
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         raise ValueError("R and r must be finite.")
@@ -162,7 +162,8 @@ def _check_restrictions(matrix: Floats, labels: list[str], features: list[str], 
     dropped = np.isin(features, model.dropped_features_) & matrix.any(axis=0)
     if dropped.any():
         raise ValueError(
-            f"The restrictions involve {show_some(np.array(features)[dropped])}, left out of the fit."
+            f"The restrictions involve {show_some(np.array(features)[dropped])}, left out of the "
+            "fit."
         )
     scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300)
@@ -171,8 +172,8 @@ def _check_restrictions(matrix: Floats, labels: list[str], features: list[str], 
             j for j in range(len(matrix)) if np.linalg.matrix_rank(scaled[: j + 1], 1e-10) <= j
         )
         raise ValueError(
-            f"The restriction '{labels[j]}' is redundant: it involves no coefficient, or it follows "
-            "from or contradicts the earlier ones. Remove it."
+            f"The restriction '{labels[j]}' is redundant: it involves no coefficient, or it "
+            "follows from or contradicts the earlier ones. Remove it."
         )
 
 
@@ -183,9 +184,10 @@ def _joint(
     labels = [spell(row, value, names) for row, value in zip(matrix, values)]
     _check_restrictions(matrix, labels, list(model.coef_names_) * len(model.quantiles_), model)
     dfs = (model.df_.ravel(), np.tile(model._scatter_df_, len(model.quantiles_)))
-    *numbers, frame = _wald(matrix, values, labels, model.coef_.ravel(), model.cov_, *dfs)
+    statistic, pvalue, textbook, frame = _wald(
+        matrix, values, labels, model.coef_.ravel(), model.cov_, *dfs
+    )
     null = null or f"{' and '.join(labels)}."
-    statistic, pvalue, textbook = numbers
     return HypothesisResult(
         name, null, statistic, pvalue, textbook, float(len(matrix)), "chi2", _METHOD, frame
     )

@@ -23,7 +23,7 @@ from ..estimators._per_group import PerGroup, fit_per_group, too_few_groups, war
 from ..exceptions import InferenceWarning
 from ._dispersion import Dispersion, at_mean, at_quantile
 from ._features import choose
-from .result import HypothesisResult, by_quantile, documented, stack_details
+from .result import HypothesisResult, by_quantile, documented, numbers, stack_details
 
 _SHARED_DOC = """est : estimator
         A fitted estimator of this package, or a fitted pipeline or search that ends in one. The
@@ -72,8 +72,8 @@ def swamy_test(
 
     The statistic sums each group's squared distance from the minimum-distance slopes, in units of
     its own covariance. Its textbook χ² p-value is far from its level in panels of ordinary length,
-    so ``pvalue`` is resampled under the null, from the statistic's likelihood-ratio form. Groups are
-    assumed to be independent of each other.
+    so ``pvalue`` is resampled under the null, from the statistic's likelihood-ratio form. Groups
+    are assumed to be independent of each other.
 
     Parameters
     ----------
@@ -249,7 +249,7 @@ class _Test:
         ).whole
 
     def _stored_results(self) -> GroupResults:
-        """Return the results that a model without its rows holds, if they are the ones asked for."""
+        """Return what a model without its rows holds, if it is what was asked for."""
         options, settings = self.options, self.model._settings_
         stored_hac = settings["cov_type"] and options.target == "quantile"
         usual_hac = stored_hac and options.lags is None and options.kernel == "bartlett"
@@ -351,12 +351,11 @@ class _Test:
         mean = options.target == "mean"
         one = mean or model._one_quantile_
         slopes = "slopes" if options.features is None else f"slopes on {', '.join(names)}"
-        null = f"All {len(index)} groups have the same {slopes} at {'the mean' if mean else 'the quantile'}."
-        numbers = (by_quantile(values, one) for values in (statistic, pvalue, textbook, df))
+        null = f"All {len(index)} groups have the same {slopes} at the {options.target}."
         return HypothesisResult(
             name,
             null,
-            *numbers,
+            **numbers((statistic, pvalue, textbook, df), one),
             distribution=distribution,
             method=method,
             details=stack_details(frames, self.levels, one),

@@ -11,7 +11,7 @@ from .._inference.resampling import run_tasks, seeds
 from .._panel import parameters as check
 from .._typing import Data, Floats, Ints
 from ._returns import Returns, source_of
-from .result import HypothesisResult, by_quantile
+from .result import HypothesisResult, numbers
 
 #: The most periods that can be tested: each resample compares every pair of them.
 MAX_PERIODS = 10_000
@@ -73,8 +73,8 @@ def conditional_kolmogorov_test(
         data = source.common(np.array([group]))
         if len(data.ticks) > MAX_PERIODS:
             raise ValueError(
-                f"{purpose} compares all pairs of periods, and takes at most {MAX_PERIODS:,}; there "
-                f"are {len(data.ticks):,}. Test a shorter span, or a lower frequency."
+                f"{purpose} compares all pairs of periods, and takes at most {MAX_PERIODS:,}; "
+                f"there are {len(data.ticks):,}. Test a shorter span, or a lower frequency."
             )
         data.require_residuals()
         pairs, errors = _dominated(data.factors), data.least_squares[1][0]
@@ -84,11 +84,11 @@ def conditional_kolmogorov_test(
         rows.append((len(errors), observed, (1 + np.sum(null >= observed)) / (1 + n_resamples)))
     index = pd.Index(source.labels[groups], name="asset", tupleize_cols=False)
     details = pd.DataFrame(rows, index=index, columns=["n_periods", "statistic", "pvalue"])
-    numbers = (details["statistic"], details["pvalue"], *np.full((2, len(rows)), np.nan))
+    columns = (details["statistic"], details["pvalue"], *np.full((2, len(rows)), np.nan))
     return HypothesisResult(
         "Conditional Kolmogorov test",
         "Given the factors, the return is normal with a linear mean and a constant variance.",
-        *(by_quantile(values, len(rows) == 1) for values in numbers),
+        **numbers(columns, len(rows) == 1),
         distribution="none",
         method=f"{n_resamples} parametric bootstrap draws",
         details=details,

@@ -1,6 +1,6 @@
 """The result of every test."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -137,6 +137,12 @@ def by_quantile(values: Any, one: bool) -> Any:
     array = np.array(values, dtype=np.float64)
     array.flags.writeable = False
     return float(array[0]) if one else array
+
+
+def numbers(columns: Iterable[Any], one: bool) -> dict[str, Any]:
+    """Name the statistics, both kinds of p-value and the degrees of freedom, for a result."""
+    names = ("statistic", "pvalue", "pvalue_asymptotic", "df")
+    return {name: by_quantile(values, one) for name, values in zip(names, columns)}
 
 
 def stack_details(frames: list[pd.DataFrame], quantiles: Any, one: bool) -> pd.DataFrame:

@@ -105,7 +105,7 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
     def _drafting(self, keep_state: bool = False) -> Iterator[Self]:
         """Yield a copy to fit, whose state replaces this one's only if nothing is raised."""
         draft = object.__new__(type(self))
-        vars(draft).update({k: v for k, v in vars(self).items() if keep_state or k[-1] != "_"})
+        draft.__dict__.update({k: v for k, v in vars(self).items() if keep_state or k[-1] != "_"})
         draft._check_parameters()
         yield draft
         self.__dict__ = draft.__dict__
@@ -298,7 +298,7 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
         return Panel(**self._data_)
 
     def _net_of_periods(self, purpose: str, quantiles: list[float | None]) -> list[Panel]:
-        """Return the training rows less any period effects, for each quantile (None is the mean)."""
+        """Return the training rows less any period effects, by quantile (None is the mean)."""
         return [self._training_panel(purpose)] * len(quantiles)
 
     @property

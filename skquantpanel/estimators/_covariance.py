@@ -36,6 +36,15 @@ class Covariance:
     problems: list[str] = field(default_factory=list)
     scatter_df: Floats | float | None = None
 
+    @property
+    def plain_df(self) -> Floats | float:
+        return self.df if self.scatter_df is None else self.scatter_df
+
+    @classmethod
+    def unavailable(cls, size: int, reason: str) -> "Covariance":
+        """Return a covariance of NaN, with the reason that there is none."""
+        return cls(np.full((size, size), np.nan), np.nan, "unavailable", "none", [reason])
+
 
 @dataclass(frozen=True)
 class Resampling:
@@ -73,8 +82,8 @@ def half_panel_terms(method: Method, build: Callable[[Panel], Method]) -> list[T
     if lost.any():
         raise ValueError(
             "bias_correction='jackknife' fits each half of the periods alone, and "
-            f"{show_some(np.array(panel.names)[lost])} cannot be estimated in one of them. It needs "
-            "at least 3 periods a group, and features that vary in both halves."
+            f"{show_some(np.array(panel.names)[lost])} cannot be estimated in one of them. It "
+            "needs at least 3 periods a group, and features that vary in both halves."
         )
     starts = panel.starts_period()
     n_periods = np.add.reduceat(starts, panel.offsets[:-1], dtype=np.int64)
@@ -196,8 +205,8 @@ def blank_lone_clusters(matrix: Floats, effective: Floats, names: np.ndarray) ->
     places = np.tile(lone, len(matrix) // len(lone))
     matrix[places] = matrix[:, places] = np.nan
     return [
-        f"The standard errors of {show_some(names[lone])} are NaN: nearly all of the variation lies "
-        "in one group, which cannot show its own sampling error. If rows are independent, use "
+        f"The standard errors of {show_some(names[lone])} are NaN: nearly all of the variation "
+        "lies in one group, which cannot show its own sampling error. If rows are independent, use "
         "cov_type='kernel'."
     ]
 

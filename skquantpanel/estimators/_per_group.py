@@ -65,8 +65,9 @@ def join(batches: list[PerGroup]) -> PerGroup:
     index = pd.Index(batches[0].labels).append([pd.Index(batch.labels) for batch in batches[1:]])
     if not index.is_unique:
         raise ValueError(
-            f"These groups were already fitted: {show_some(np.asarray(index[index.duplicated()]))}. "
-            "Each batch must hold whole new groups, with all of their rows."
+            "These groups were already fitted: "
+            f"{show_some(np.asarray(index[index.duplicated()]))}. Each batch must hold whole new "
+            "groups, with all of their rows."
         )
     order = np.argsort(np.asarray(index), kind="stable")
     whole, *halves = (

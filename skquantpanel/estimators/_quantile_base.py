@@ -76,9 +76,7 @@ class QuantileEstimator(PanelEstimator):
             inside = np.tile(kept, n_quantiles)
             self.cov_[np.ix_(inside, inside)] = (covariance.matrix + covariance.matrix.T) / 2
             df[:, kept] = covariance.df
-            self._scatter_df_[kept] = (
-                covariance.df if covariance.scatter_df is None else covariance.scatter_df
-            )
+            self._scatter_df_[kept] = covariance.plain_df
             self._notes_ = [*self._notes_, *covariance.problems]
             unusable = inside & ~((np.diag(self.cov_) > 0) & (np.diag(self.cov_) < np.inf))
             self.cov_[unusable] = self.cov_[:, unusable] = np.nan

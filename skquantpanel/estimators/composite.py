@@ -186,7 +186,10 @@ class CompositeQuantileRegressor(PanelEstimator):
         warn_unsolved(self.groups_[self._places_], fit.fits.solved)
         kept = identified_features(fit.design.alive, fit.counts)
         usable = usable_groups(fit.design.alive, fit.counts, kept) | (not panel.has_groups)
-        if panel.n_rows == 1 or not usable.any():
+        if not usable.any() and self._wide_:
+            # As for one series, the fit passes through every row and has no standard errors.
+            usable = (fit.design.alive == kept).all(axis=1)
+        if panel.sizes.max() == 1 or not usable.any():
             raise ValueError(
                 f"No asset can be fitted: with {len(kept)} factors each needs at least "
                 f"{len(kept) + 2} periods, and the longest has {panel.sizes.max()} sample(s)."

@@ -200,8 +200,8 @@ class CorrelatedRandomEffectsQR(QuantileEstimator):
         self.sigma_ = self._public(estimate.extras["sigma"])
         if sigma is None and not estimate.extras["sigma"].all():
             self._notes_.append(
-                "Where sigma is 0 the quasi-likelihood fit is the pooled one. It does not mean that "
-                "there are no group effects."
+                "Where sigma is 0 the quasi-likelihood fit is the pooled one. It does not mean "
+                "that there are no group effects."
             )
 
     def _fitted_values(self, table: Table) -> Floats:
@@ -248,8 +248,8 @@ def _reorder(covariance: Covariance | None, ranks: Any) -> Covariance | None:
         return covariance
     places = (ranks + np.arange(0, len(covariance.matrix), len(ranks))[:, None]).ravel()
     df, scatter_df = (
-        values[..., ranks] if np.ndim(values) else values  # type: ignore[index]
-        for values in (covariance.df, covariance.scatter_df)
+        np.asarray(values)[..., ranks] if np.ndim(values) else values
+        for values in (covariance.df, covariance.plain_df)
     )
     return replace(
         covariance, matrix=covariance.matrix[np.ix_(places, places)], df=df, scatter_df=scatter_df

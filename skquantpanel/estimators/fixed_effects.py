@@ -29,8 +29,8 @@ COV_TYPES = ("auto", "cluster", "kernel", "nid", "bootstrap", "driscoll-kraay", 
 class PanelQuantileRegressor(QuantileEstimator):
     """Quantile regression with an effect for each group, and optionally for each period.
 
-    The ``quantile`` of ``y`` is modelled as ``intercept + group effect + period effect + X @ coef``.
-    The fit is the exact minimiser of the check loss, and no dummy columns are built.
+    The ``quantile`` of ``y`` is modelled as ``intercept + group effect + period effect + X @
+    coef``. The fit is the exact minimiser of the check loss, and no dummy columns are built.
 
     Parameters
     ----------

@@ -250,7 +250,7 @@ class MDQuantile(QuantileEstimator):
         if usable.sum() < (2 if self._has_groups_ else 1) and final:
             raise too_few_groups("MDQuantile", whole, kept, usable, self.coef_names_)
         if not usable.any():
-            vars(self).pop("coef_", None)
+            self.__dict__.pop("coef_", None)
             return
         why = "collinear with earlier columns, or constant"
         if self.method == "galvao-wang":

@@ -20,8 +20,8 @@ class Estimate:
     """Slopes (Q, k) and effects, with what a covariance is built from.
 
     ``influence`` (Q, kept, units) is each unit's first-order part in the error of the slopes.
-    ``covariance`` is set instead when a method has a formula for independent rows. ``noise`` is that
-    of the density estimate at each quantile, as in `sandwich.satterthwaite`. ``gap`` bounds
+    ``covariance`` is set instead when a method has a formula for independent rows. ``noise`` is
+    that of the density estimate at each quantile, as in `sandwich.satterthwaite`. ``gap`` bounds
     the loss above its least value. ``problems`` are doubts about the standard errors, and
     ``extras`` are further fitted attributes.
     """

@@ -82,7 +82,7 @@ class Exact(Method):
 
     @cached_property
     def _informative(self) -> tuple[Floats, float]:
-        """Weights with none on groups of one row, and the number of observations that they count."""
+        """Weights with none on groups of one row, and the observations that they count."""
         weights, layout = self.sample.weights, self.sample.layout
         lone = layout.offsets[:-1][layout.sizes == 1]
         if len(lone):

@@ -81,9 +81,15 @@ class QuasiLikelihood(Exact):
             noise.append(self._noise(curvature, cov_type))
         self._sigmas = sigmas
         return Estimate(
-            np.array(coef), effects, np.array(influence), None, np.array(noise or [0.0]), gap,
-            tie_problems(tied), {"sigma": np.array(sigmas)},
-        )  # fmt: skip
+            np.array(coef),
+            effects,
+            np.array(influence),
+            None,
+            np.array(noise or [0.0]),
+            gap,
+            tie_problems(tied),
+            {"sigma": np.array(sigmas)},
+        )
 
     def refit(self, factors: Floats) -> Floats:
         """Refit, leaving σ at 0 where the estimate lay on that boundary."""
