@@ -1,5 +1,6 @@
 """Quantile regression for panel data, as scikit-learn estimators, with specification tests."""
 
+from ._compare import compare
 from ._report import Summary
 from ._version import __version__
 from .diagnostics import (
@@ -31,6 +32,7 @@ __all__ = [
     "Summary",
     "__version__",
     "breusch_godfrey_test",
+    "compare",
     "conditional_kolmogorov_test",
     "cqr_test",
     "delta_test",

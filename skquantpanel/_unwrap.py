@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from ._typing import Data
+from ._typing import Data, Floats
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,16 @@ class Unwrapped:
         """Return the data as the estimator sees it."""
         for step in self.x_steps:
             X = step.transform(X)
-        for step in self.y_steps:
+        for step in self.y_steps if y is not None else ():
             shape = np.shape(y)
             y = np.asarray(step.transform(np.asarray(y).reshape(shape[0], -1))).reshape(shape)
         return X, y
+
+    def restore(self, values: Floats) -> Floats:
+        """Return predictions (n, m) in the units of the response that the wrappers were given."""
+        for step in reversed(self.y_steps):
+            values = np.column_stack([step.inverse_transform(c[:, None]) for c in values.T])
+        return values
 
 
 def unwrap(model: Any, purpose: str, accepted: tuple[type, ...], wanted: str) -> Unwrapped:

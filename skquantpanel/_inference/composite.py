@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._solvers.batch import GroupDesign, GroupFits, fit_groups, whiten_groups
+from .._solvers.batch import GroupDesign, GroupFits, fit_groups, least_squares, whiten_groups
 from .._solvers.dense import demean
 from .._typing import Floats, Ints
 from .density import kernel_density
+from .group_results import LongRun
 from .groupwise import kernel_breads
 from .resampling import counter
+from .sandwich import bartlett_correction, default_lags
 
 #: Silverman's rule of thumb: this times min(sd, IQR / 1.34) over the fifth root of T.
 SILVERMAN = 0.9
@@ -119,3 +121,25 @@ def fit_composite(
     with counter(len(counts), verbose, "assets") as done:
         fits = fit_groups(design, y, quantiles, threads, done=done)
     return CompositeFit(design, fits, quantiles, counts, threads)
+
+
+def least_squares_alphas(
+    x: Floats, y: Floats, weights: Floats, offsets: Ints, counts_rows: bool, ticks: Ints | None
+) -> tuple[Floats, Floats]:
+    """Return each asset's least-squares alpha and its standard error, HAC given ``ticks``."""
+    design, sizes, starts = whiten_groups(x, weights, offsets), np.diff(offsets), offsets[:-1]
+    b, residuals = least_squares(design, y)
+    weight = np.add.reduceat(weights, starts)
+    means = np.einsum("gjm,gm->gj", design.mixing, design.means)
+    alphas = np.add.reduceat(weights * y, starts) / weight - np.einsum("gj,gj->g", b, means)
+    pull = 1 - np.einsum("ij,ji->i", np.repeat(means, sizes, axis=0), design.z)
+    pull *= weights / np.repeat(weight, sizes)
+    if ticks is not None:
+        sums = LongRun(ticks).sums((pull * residuals)[None], offsets, 1)[:, 0, 0]
+        return alphas, np.sqrt(sums * bartlett_correction(sizes, default_lags(sizes))[0])
+    counts = weight if counts_rows else sizes
+    variance = np.add.reduceat(weights * residuals**2, starts) / weight
+    variance *= counts / np.maximum(counts - design.alive.sum(axis=1) - 1, 1)
+    return alphas, np.sqrt(
+        variance * np.add.reduceat(pull**2 / (weights if counts_rows else 1), starts)
+    )

@@ -159,7 +159,7 @@ def fit_each_group(
                 loadings = np.repeat(breads[:, j].T, sizes, axis=1)
                 influence[q, j] = np.einsum("mi,mi->i", loadings, regressors) * fits.scores[0]
 
-    joint = np.empty((n_groups, 0, 0))
+    joint: Floats = np.empty((n_groups, 0, 0))
     if long_run:
         joint = long_run.sums(influence.reshape(n_quantiles * k, len(y)), offsets, threads)
     b, residuals = least_squares(design, y, threads)

@@ -58,6 +58,28 @@ def counter(total: int, verbose: int, label: str) -> Iterator[Callable[[int], ob
         yield bar.update
 
 
+class Steps:
+    """Counts a solver's steps beside a progress bar over its problems."""
+
+    def __init__(self, verbose: int) -> None:
+        self.verbose, self._count = verbose, 0
+        self._bar: Any = None
+
+    def over(self, items: Sequence[Item], label: str) -> Iterator[Item]:
+        """Iterate, showing the bar if ``verbose``."""
+        bar = progress(items, len(items), self.verbose, label)
+        self._bar = bar if self.verbose else None
+        try:
+            yield from bar
+        finally:
+            self._bar = None
+
+    def __call__(self) -> None:
+        if self._bar is not None:
+            self._count += 1
+            self._bar.set_postfix(steps=self._count)
+
+
 def run_tasks(
     task: Callable[[Any], Item],
     arguments: Sequence[Any],

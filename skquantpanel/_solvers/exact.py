@@ -188,6 +188,7 @@ class _WorkingSet:
             limit = min(burst, (width if len(hint) and done < width else max_pivots) - done)
             status, n_pivots = self._pivot(hint[self.rows] if hinted else _NO_HINT, limit)
             done += n_pivots
+            self.whole.step()
             if status != UNFINISHED:
                 if status == OPTIMAL and n_pivots:
                     self._invert()

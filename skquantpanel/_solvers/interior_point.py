@@ -90,6 +90,7 @@ def interior_point(problem: Problem) -> tuple[Floats, Floats]:
         gap = sum(sweep(_advance, spans, threads, state, w, q, dual, primal))
         if not gap > enough:
             break
+        problem.step()
         squares = LeastSquares(problem.design, q, threads, scratch)
         mu = 0.0
         for correct in (0.0, 1.0):

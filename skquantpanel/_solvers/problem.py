@@ -1,6 +1,7 @@
 """One quantile regression, and its value at a point with the group effects profiled out."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,16 +29,28 @@ class Point:
     gap: float = 0.0
     curvature: Floats | None = None
 
+    def as_start(self) -> "Point":
+        """Return what starts a similar problem, without the memory of the rows."""
+        return replace(self, residuals=np.empty(0), scores=np.empty(0))
+
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise the ``weights``-weighted check loss; ``tau`` holds one quantile, or one a row."""
+    """Minimise the ``weights``-weighted check loss; ``tau`` holds one quantile, or one a row.
+
+    ``on_step`` is called at each of the solver's steps, to show progress.
+    """
 
     design: Design
     y: Floats
     weights: Floats
     tau: Floats
     threads: int = 1
+    on_step: Callable[[], object] | None = None
+
+    def step(self) -> None:
+        if self.on_step is not None:
+            self.on_step()
 
     @cached_property
     def total_weight(self) -> float:
@@ -85,6 +98,7 @@ class Problem:
 
     def evaluate(self, b: Floats, keys: Ints | None = None, spare: Point | None = None) -> Point:
         """Profile out the group effects at ``b``, reusing the memory of a ``spare`` point."""
+        self.step()
         layout = self.design.layout
         keys = (layout.offsets[:-1] if keys is None else keys).copy()
         r = self.design.residuals(self.y, b, self.threads, spare.residuals if spare else None)

@@ -218,6 +218,13 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
             None if table.weights is None else table.weights[keep],
         )
 
+    def _forecasts(
+        self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data
+    ) -> tuple[Floats, Floats, Floats | None]:
+        """As `_scored_rows`, with a column of predictions for each of ``quantiles_``."""
+        actual, predictions, weights = self._scored_rows(X, y, groups, time, sample_weight)
+        return actual, predictions.reshape(len(actual), -1), weights
+
     def _find_groups(self, ids: Ids, unseen_groups: str = "pool") -> Ints:
         """Return each row's position in ``groups_``, or -1 for a new group if those are pooled."""
         found = ids.find_in(self.groups_)

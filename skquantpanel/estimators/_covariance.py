@@ -102,7 +102,8 @@ def estimate_with_covariance(
     if cov_type is None or not kept.any():
         empty = None if cov_type is None else Covariance(np.empty((0, 0)), 1.0, cov_type, "none")
         return _combine(terms, None, None), empty
-    n_clusters, effective = 0, np.ones(1)
+    n_clusters = 0
+    effective: Floats = np.ones(1)
     if cov_type in ("auto", "cluster", "bootstrap", "driscoll-kraay"):
         information = method.information()
         n_clusters = int((information.shares > 1e-20).any(axis=0).sum())
@@ -113,7 +114,7 @@ def estimate_with_covariance(
     df: Any = method.residual_df()
 
     if kind == "bootstrap":
-        estimate = _combine(terms, None, None)
+        estimate = _combine(terms, kind, None)
         matrix, problems = _bootstrap(terms, "group" if by_group else "row", resampling)
         if by_group:
             # Exponential weights understate the variance of a mean of G by (G - 1) / (G + 1).
@@ -130,7 +131,7 @@ def estimate_with_covariance(
             )
         estimate = _combine(terms, kind, "group")
         matrix, label = (
-            sandwich.clustered(estimate.influence, information.shares),
+            method.clustered(estimate.influence, information.shares),
             "clustered by group",
         )
     elif kind == "driscoll-kraay":
@@ -176,9 +177,7 @@ def _combine(terms: list[Term], kind: str | None, units: str | None) -> Estimate
             influence[:, :, columns] += term.factor * part.influence[:, kept[term.method.kept]]
     corrected = terms[0].method.with_slopes(coef)
     gap = max(part.gap for part in estimates)
-    return replace(
-        corrected, influence=influence, noise=whole.noise, problems=whole.problems, gap=gap
-    )
+    return replace(whole, coef=coef, effects=corrected.effects, influence=influence, gap=gap)
 
 
 def _independent(estimate: Estimate, panel: Panel) -> Floats:

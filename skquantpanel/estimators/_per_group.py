@@ -9,6 +9,8 @@ import pandas as pd
 from .._inference.group_results import GroupResults, LongRun, fit_each_group
 from .._panel import Panel
 from .._panel.ids import Ids, show_some
+from .._solvers.dense import subtract
+from .._solvers.selection import check_loss
 from .._typing import Bools, Floats
 from .._warn import warn
 from ..exceptions import ConvergenceWarning, DroppedGroupsWarning
@@ -75,6 +77,16 @@ def join(batches: list[PerGroup]) -> PerGroup:
         for parts in zip(*(batch.state()["parts"] for batch in batches))
     )
     return PerGroup(np.asarray(index)[order], whole, halves)
+
+
+def pooled_losses(panel: Panel, quantiles: Floats, coef: Floats, intercepts: Floats) -> Floats:
+    """Return the check loss at each quantile, given slopes (Q, k) and group intercepts (Q, N)."""
+    losses = []
+    for tau, slopes, by_group in zip(quantiles, coef, intercepts):
+        left = subtract(panel.y, slopes, panel.x)
+        left -= np.repeat(by_group, panel.sizes)
+        losses.append(check_loss(left, panel.weights, tau))
+    return np.array(losses)
 
 
 def too_few_groups(

@@ -49,10 +49,12 @@ class QuantileEstimator(PanelEstimator):
         needed = max(FEWEST_TAIL_ROWS, n_coefficients + 1)
         return self._warn_if_extreme(panel.n_rows, needed, "in all")
 
-    def _fit_terms(self, terms: list[Term]) -> tuple[Estimate, Covariance | None]:
+    def _fit_terms(
+        self, terms: list[Term], cov_type: str | None
+    ) -> tuple[Estimate, Covariance | None]:
         """Fit a weighted sum of methods, with the covariance that ``cov_type`` asks for."""
         resampling = Resampling(self.n_resamples, self.random_state, self.n_jobs, self.verbose)
-        estimate, covariance = estimate_with_covariance(terms, self.cov_type, resampling)
+        estimate, covariance = estimate_with_covariance(terms, cov_type, resampling)
         if estimate.gap:
             warn(
                 "The solver stopped short of a proven optimum: the loss may exceed its least "

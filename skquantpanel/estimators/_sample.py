@@ -20,6 +20,18 @@ class Effects:
     groups: Floats
     periods: Floats | None = None
 
+    def by_row(self, panel: Panel) -> Floats:
+        """Return the sum of each row's effects."""
+        values = np.repeat(self.groups, panel.sizes)
+        return values if self.periods is None else values + self.periods[panel.periods]
+
+    def plus(self, factor: float, other: "Effects") -> "Effects":
+        """Add a multiple of other effects."""
+        groups = self.groups + factor * other.groups
+        if self.periods is None or other.periods is None:
+            return Effects(groups)
+        return Effects(groups, self.periods + factor * other.periods)
+
 
 class Sample:
     """Rows sorted by the factor that the solvers eliminate, which is the one with more levels.

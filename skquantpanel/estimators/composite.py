@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._inference import sandwich
-from .._inference.composite import CompositeFit, fit_composite
+from .._inference.composite import CompositeFit, fit_composite, least_squares_alphas
 from .._inference.group_results import LongRun, identified_features, usable_groups
 from .._panel import Panel, Table, build_panel
 from .._panel import parameters as check
@@ -250,6 +250,12 @@ class CompositeQuantileRegressor(PanelEstimator):
         blank = np.where(variance > 0, 1.0, np.nan)
         return variance * blank, cov * blank[:, None, None], df
 
+    def _least_squares_alphas(self, panel: Panel) -> tuple[Floats, Floats]:
+        """Return each asset's least-squares alpha, and its standard error of type ``cov_type_``."""
+        ticks = panel.ticks("cov_type='hac'") if self.cov_type_ == "hac" else None
+        data = (panel.x, panel.y, panel.weights, panel.offsets)
+        return least_squares_alphas(*data, panel.counts_rows, ticks)
+
     def _doubt(self, fit: CompositeFit, panel: Panel, usable: Bools, estimable: Bools) -> None:
         assets = self.groups_[self._places_]
         if (usable & ~estimable).any():
@@ -328,6 +334,16 @@ class CompositeQuantileRegressor(PanelEstimator):
             if b - a > 1 and not np.isnan(fitted[a])
         ]
         return float(np.mean(scores))
+
+    def _forecasts(
+        self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data
+    ) -> tuple[Floats, Floats, Floats | None]:
+        panel = self._panel_of(X, y, groups, time, sample_weight)
+        table = panel.as_table()
+        shifts = self._stacked(self.quantile_intercepts_) - self._stacked(self.intercept_)[:, None]
+        forecasts = self._fitted_values(table).T + shifts[self._assets(table)]
+        fitted = ~np.isnan(forecasts[:, 0])
+        return panel.y[fitted], forecasts[fitted], panel.weights[fitted]
 
     def _panel_of(
         self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data = None

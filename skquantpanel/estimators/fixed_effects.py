@@ -1,29 +1,34 @@
 """Quantile regression with fixed effects."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._panel import Panel, Table
 from .._panel import parameters as check
-from .._panel.ids import Ids
+from .._panel.ids import Ids, show_some
 from .._panel.timeline import joint_ticks
 from .._solvers.dense import subtract
 from .._solvers.selection import check_loss, weighted_quantile
-from .._typing import Floats, Ints
+from .._typing import Bools, Floats, Ints
 from .._warn import warn
-from ..exceptions import ShortPanelWarning
-from ._covariance import Term, half_panel_terms
-from ._methods.base import Estimate, Method
-from ._methods.exact import Exact
+from ..exceptions import InferenceWarning, ShortPanelWarning
+from ._covariance import Covariance, Term, half_panel_terms
+from ._methods.base import Estimate
+from ._methods.choice import build_method, check_settings, penalised_method
+from ._methods.constrained import constrain, without_binding
 from ._quantile_base import QuantileEstimator
 from ._sample import Sample
 
 #: Groups with fewer periods than this, on average, make a short panel.
 SHORT_PANEL = 10
-COV_TYPES = ("auto", "cluster", "kernel", "nid", "bootstrap", "driscoll-kraay", None)
+NO_LASSO_ERRORS = (
+    "There are no standard errors with alpha > 0: the penalty biases the slopes and sets some to "
+    "exactly 0, where neither a sandwich nor the bootstrap is valid. cov_type=None silences this."
+)
 
 
 class PanelQuantileRegressor(QuantileEstimator):
@@ -41,14 +46,32 @@ class PanelQuantileRegressor(QuantileEstimator):
         row's group or period. These columns are not features.
     effects : {"group", "twoway", "none"}, default="group"
         An effect for each group, for each group and each period, or a pooled model.
-    method : {"exact"}, default="exact"
-        How to fit.
+    method : {"exact", "canay", "moments"}, default="exact"
+        The minimiser of the check loss; Canay's (2011) two steps, whose effects are the same at
+        every quantile and whose slopes are biased in short panels; or Machado and Santos Silva's
+        (2019) location-scale model, as in Stata's ``xtqreg`` and ``mmqreg``.
+    effects_penalty : float, default=0.0
+        This times the sum of the absolute group effects is added to the summed check loss (Koenker
+        2004). It shrinks the effects, and lets features that are constant within groups be
+        estimated. Standard errors are then bootstrapped.
+    shared_effects : bool, default=False
+        Whether all quantiles are fitted together with one set of group effects, as in R's ``rqpd``.
+    quantile_weights : sequence of float, optional
+        The weight of each quantile's loss when effects are shared. By default ``1 / Q`` each.
+    alpha : float, default=0.0
+        This times the sum of the absolute slopes is added to the mean check loss, as in
+        scikit-learn's ``QuantileRegressor``. Such slopes have no standard errors.
+    constraints : callable, optional
+        A function from the cvxpy variable of slopes, in the order of ``coef_names_``, to a list of
+        convex constraints, which hold at every quantile. Where one binds there are no standard
+        errors. A model can be pickled only if this function can.
     cov_type : {"auto", "cluster", "kernel", "nid", "bootstrap", "driscoll-kraay"} or None, \
 default="auto"
         ``"cluster"`` and ``"bootstrap"`` allow any dependence within a group. ``"kernel"`` and
         ``"nid"`` take the rows as independent, as R's ``summary.rq`` does. ``"driscoll-kraay"``
         allows dependence across groups and needs many periods. ``"auto"`` clusters, or uses
-        ``"kernel"`` when groups are too few. None skips inference.
+        ``"kernel"`` when groups are too few; it bootstraps Canay's estimator, and penalised or
+        shared effects. None skips inference.
     bias_correction : {None, "jackknife"}, default=None
         Whether to remove the bias of order 1/T by fitting each half of the periods too.
     n_resamples : int, default=199
@@ -89,6 +112,13 @@ default="auto"
         takes the effect of the latest earlier one, or of the first.
     loss_ : float or ndarray of shape (Q,)
         The weighted sum of the check loss on the training rows.
+    objective_ : float or ndarray of shape (Q,)
+        The loss plus the penalties, when there are any; one number if effects are shared.
+    penalised_effects_ : ndarray of shape (N,) or (Q, N)
+        The effects that ``effects_penalty`` applies to, with exact zeros; one set if they are
+        shared. They differ from ``group_effects_`` by a constant.
+    location_coef_, scale_coef_ : ndarray of shape (k,)
+        The two sets of slopes of ``method="moments"``.
     groups_, times_, quantiles_, coef_names_ : ndarray
         The labels of the axes above.
     dropped_features_, dropped_groups_ : ndarray
@@ -120,6 +150,11 @@ default="auto"
         time_col: str | int | None = None,
         effects: str = "group",
         method: str = "exact",
+        effects_penalty: float = 0.0,
+        shared_effects: bool = False,
+        quantile_weights: Sequence[float] | None = None,
+        alpha: float = 0.0,
+        constraints: Callable[[Any], Any] | None = None,
         cov_type: str | None = "auto",
         bias_correction: str | None = None,
         n_resamples: int = 199,
@@ -136,6 +171,11 @@ default="auto"
         self.time_col = time_col
         self.effects = effects
         self.method = method
+        self.effects_penalty = effects_penalty
+        self.shared_effects = shared_effects
+        self.quantile_weights = quantile_weights
+        self.alpha = alpha
+        self.constraints = constraints
         self.cov_type = cov_type
         self.bias_correction = bias_correction
         self.n_resamples = n_resamples
@@ -149,42 +189,61 @@ default="auto"
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        check.check_choice("effects", self.effects, ("group", "twoway", "none"))
-        check.check_choice("method", self.method, ("exact",))
-        check.check_choice("cov_type", self.cov_type, COV_TYPES)
-        check.check_choice("bias_correction", self.bias_correction, (None, "jackknife"))
+        check_settings(self)
         check.check_choice("unseen_groups", self.unseen_groups, ("pool", "raise"))
 
     def _expects_groups(self) -> bool:
         return self.effects != "none"
 
-    def _method(self, panel: Panel) -> Method:
-        return Exact(Sample(panel, self.effects, self._threads), self.quantiles_, self.verbose)
-
     def _fit_panel(self, panel: Panel) -> None:
         if self.effects != "none":
             panel.require_several_rows("Check the group ids, or use effects='none'.")
-        method = self._method(panel)
+        method = build_method(self, panel)
+        kept = method.kept
+        self._warn_if_thin(panel, int(kept.sum()))
+        terms = [Term(method)]
+        if self.bias_correction:
+            terms = half_panel_terms(method, partial(build_method, self))
+            self._notes_.append("The slopes are corrected by the half-panel jackknife.")
+        estimate, covariance = self._fit_terms(terms, None if self.alpha else self.cov_type)
+        if self.alpha and self.cov_type is not None:
+            covariance = Covariance.unavailable(len(self.quantiles_) * kept.sum(), NO_LASSO_ERRORS)
+        if self.constraints is not None:
+            stacked = penalised_method(self, method.sample, keep_collinear=True)
+            estimate, binding = constrain(estimate, stacked, self.constraints)
+            if binding.any() and (stacked.kept != kept).any():
+                kept, covariance = stacked.kept, self._collinear(stacked.kept, kept, covariance)
+            elif binding.any() and covariance is not None and not self.alpha:
+                covariance = without_binding(covariance, binding, self.quantiles_)
         reason = "constant, or collinear with earlier columns"
         if self.effects != "none" and (panel.has_groups or self.effects == "twoway"):
             reason = "collinear with earlier columns, or absorbed by the effects"
-        self._report_dropped(method.kept, reason)
-        self._warn_if_thin(panel, int(method.kept.sum()))
-        terms = half_panel_terms(method, self._method) if self.bias_correction else [Term(method)]
-        estimate, covariance = self._fit_terms(terms)
+        self._report_dropped(kept, reason)
         self._effects_, self._method_ = self.effects, self.method
         self._notes_ += method.notes
-        if self.bias_correction:
-            self._notes_.append("The slopes are corrected by the half-panel jackknife.")
         self._store_estimate(panel, estimate)
-        self._store_covariance(covariance, method.kept)
+        self._store_covariance(covariance, kept)
+
+    def _collinear(
+        self, kept: Bools, independent: Bools, covariance: Covariance | None
+    ) -> Covariance | None:
+        """Explain that collinear columns stay in a constrained fit."""
+        reason = (
+            f"{show_some(self.coef_names_[kept & ~independent])} are collinear with earlier "
+            "columns, but stay in because the constraints bind. Other slopes may fit as well as "
+            "these, and there are no standard errors."
+        )
+        if covariance is None:
+            warn(reason, InferenceWarning)
+            return None
+        return Covariance.unavailable(len(self.quantiles_) * int(kept.sum()), reason)
 
     def _warn_if_thin(self, panel: Panel, n_slopes: int) -> None:
-        warned = self._warn_if_extreme_overall(panel, n_slopes)
-        if self.effects == "none" or panel.n_groups == 1 or self.method == "moments":
+        warned = self._warn_if_extreme_overall(panel, 0 if self.alpha else n_slopes)
+        if self.effects == "none" or panel.n_groups == 1 or self.effects_penalty:
             return
         length = panel.sizes[panel.sizes > 1].mean()
-        if not warned and self.method == "exact" and not getattr(self, "shared_effects", False):
+        if not warned and self.method == "exact" and not self.shared_effects:
             self._warn_if_extreme(length, 1, "a group")
         if length < SHORT_PANEL and not self.bias_correction and n_slopes:
             warn(
@@ -214,7 +273,13 @@ default="auto"
             assert panel.times is not None
             self.times_, self._ranking_ = panel.times.copy(), panel.ranking
             self.time_effects_ = self._public(np.array([e.periods for e in estimate.effects]))
-        vars(self).update(estimate.extras)
+        for name, values in estimate.extras.items():
+            if self.method == "moments":
+                setattr(self, name, values)
+            elif self.shared_effects:
+                setattr(self, name, values[0] if values.ndim > 1 else float(values[0]))
+            elif self.effects_penalty or self.alpha:
+                setattr(self, name, self._public(values))
 
     def _ids_needed(self) -> tuple[bool, bool]:
         return self._has_groups_ and self._effects_ != "none", self._effects_ == "twoway"
@@ -241,13 +306,15 @@ default="auto"
         panels = super()._net_of_periods(purpose, quantiles)
         if self._effects_ != "twoway":
             return panels
-        panel, effects = panels[0], self._stacked(self.time_effects_)
+        panel, effects = panels[0], list(self._stacked(self.time_effects_))
         if quantiles == [None]:
-            effects = [Sample(panel, "twoway").least_squares(panel.y, panel.weights)[1].periods]
+            periods = Sample(panel, "twoway").least_squares(panel.y, panel.weights)[1].periods
+            effects = [np.asarray(periods)]
         return [replace(panel, y=panel.y - by_period[panel.periods]) for by_period in effects]
 
     def _title(self) -> str:
+        method = "" if self._method_ == "exact" else f" ({self._method_.title()})"
         if self._effects_ == "none":
-            return "Pooled quantile regression"
+            return f"Pooled quantile regression{method}"
         effects = "two-way" if self._effects_ == "twoway" else "group"
-        return f"Quantile regression with {effects} effects"
+        return f"Quantile regression with {effects} effects{method}"

@@ -13,13 +13,19 @@ from .._inference.groupwise import bin_edges
 from .._panel import Panel, Table, build_panel
 from .._panel import parameters as check
 from .._panel.join import join_panels
-from .._solvers.dense import subtract
-from .._solvers.selection import check_loss, weighted_quantile
-from .._typing import Bools, Data, Floats, Ints
+from .._solvers.selection import weighted_quantile
+from .._typing import Bools, Data, Floats
 from ._covariance import Covariance
 from ._galvao_wang import can_halve, galvao_wang, usable_groups
 from ._melly_pons import identified_features, melly_pons
-from ._per_group import PerGroup, fit_per_group, join, too_few_groups, warn_dropped_groups
+from ._per_group import (
+    PerGroup,
+    fit_per_group,
+    join,
+    pooled_losses,
+    too_few_groups,
+    warn_dropped_groups,
+)
 from ._quantile_base import QuantileEstimator
 from ._ties import TIED_SHARE, tie_problems
 
@@ -266,7 +272,7 @@ class MDQuantile(QuantileEstimator):
         self.group_effects_ = self._public(effects - intercepts[:, None])
         self._store(coef, intercepts, np.full(len(coef), np.nan))
         if panel is not None:
-            self.loss_ = self._public(self._losses(panel, np.arange(panel.n_groups)))
+            self.loss_ = self._public(pooled_losses(panel, *self._pooled_fit()))
         self._store_covariance(_flag_ties(covariance, whole.take(usable), self.quantiles_), kept)
         self._store_groups(whole, usable)
 
@@ -301,15 +307,10 @@ class MDQuantile(QuantileEstimator):
         weighting = self.weighting if usable.sum() > 1 else "equal"
         return galvao_wang(whole, halves, kept, self.quantiles_, weighting, self.cov_type, names)
 
-    def _losses(self, panel: Panel, places: Ints) -> Floats:
-        """Return the check loss on a panel whose groups are at these places in ``groups_``."""
+    def _pooled_fit(self) -> tuple[Floats, Floats, Floats]:
+        """Return the quantiles, the pooled slopes, and each group's intercept under them."""
         effects = self._stacked(self.group_effects_) + self._stacked(self.intercept_)[:, None]
-        losses = []
-        for tau, slopes, by_group in zip(self.quantiles_, self._stacked(self.coef_), effects):
-            left = subtract(panel.y, slopes, panel.x, self._threads)
-            left -= np.repeat(by_group[places], panel.sizes)
-            losses.append(check_loss(left, panel.weights, tau))
-        return np.array(losses)
+        return self.quantiles_, self._stacked(self.coef_), effects
 
     def _store_groups(self, whole: GroupResults, usable: Bools) -> None:
         coef = np.where(usable[:, None], whole.coef.transpose(1, 0, 2), np.nan)

@@ -1,12 +1,13 @@
 """The interface of a fitting method."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..._inference import sandwich
-from ..._inference.resampling import progress
+from ..._inference.resampling import Steps
 from ..._solvers.dense import subtract
 from ..._solvers.design import build_design
 from ..._solvers.exact import solve
@@ -43,7 +44,7 @@ class Method:
     notes: tuple[str, ...] = ()
 
     def __init__(self, sample: Sample, quantiles: Floats, verbose: int = 0) -> None:
-        self.sample, self.quantiles, self.verbose = sample, quantiles, verbose
+        self.sample, self.quantiles, self.steps = sample, quantiles, Steps(verbose)
 
     @property
     def kept(self) -> Bools:
@@ -51,7 +52,10 @@ class Method:
         return self.sample.design.kept
 
     def estimate(self, cov_type: str | None, units: str | None) -> Estimate:
-        """Fit, with the influence of each of the ``units`` on the slopes if they are named."""
+        """Fit, with the influence of each of the ``units`` on the slopes if they are named.
+
+        ``cov_type="bootstrap"`` asks for no influence, and says that `refit` will be called.
+        """
         raise NotImplementedError
 
     def refit(self, factors: Floats) -> Floats:
@@ -64,6 +68,10 @@ class Method:
     def default_cov_type(self, enough_groups: bool) -> str:
         """Return what ``cov_type="auto"`` stands for."""
         return "bootstrap"
+
+    def clustered(self, influence: Floats, shares: Floats) -> Floats:
+        """Return the covariance from the groups' influence and their shares of the information."""
+        return sandwich.clustered(influence, shares)
 
     def information(self) -> sandwich.Information:
         """Return each group's share in what identifies each kept slope."""
@@ -83,11 +91,12 @@ class Method:
     def problem(self, tau: float) -> Problem:
         """Return the plain quantile regression on the sample."""
         sample = self.sample
-        return Problem(sample.design, sample.y, sample.weights, np.array([tau]), sample.threads)
+        data = (sample.design, sample.y, sample.weights)
+        return Problem(*data, np.array([tau]), sample.threads, self.steps)
 
-    def each_quantile(self) -> Any:
+    def each_quantile(self) -> Iterator[float]:
         """Iterate over the quantiles, with a progress bar if asked for."""
-        return progress(self.quantiles.tolist(), len(self.quantiles), self.verbose, "quantiles")
+        return self.steps.over(self.quantiles.tolist(), "quantiles")
 
     def with_slopes(self, coef: Floats) -> Estimate:
         """Return the best effects for given slopes."""

@@ -25,12 +25,13 @@ class Exact(Method):
         sample, design = self.sample, self.sample.design
         coef, effects, breads, influence, noise, tied = [], [], [], [], [], []
         self._starts: list[Point] = []
+        cov_type = None if cov_type == "bootstrap" else cov_type
         scratch = None if cov_type is None else np.empty_like(design.z)
         for tau in self.each_quantile():
             point = solve(self.problem(tau))
             coef.append(design.slopes(point.b))
             effects.append(sample.label_effects(*design.effects(point.b, point.effects)))
-            self._starts.append(replace(point, residuals=np.empty(0), scores=np.empty(0)))
+            self._starts.append(point.as_start())
             if cov_type is None:
                 continue
             curvature = self._curvature(point, tau, cov_type)

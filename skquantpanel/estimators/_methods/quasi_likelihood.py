@@ -57,7 +57,7 @@ class QuasiLikelihood(Exact):
         self._starts = []
         for tau in self.each_quantile():
             point = solve(self.problem(tau))
-            self._starts.append(replace(point, residuals=np.empty(0), scores=np.empty(0)))
+            self._starts.append(point.as_start())
             fit = self._smooth(self.problem(tau), point, self.sigma)
             b, level = self._solution(point, fit)
             coef.append(design.slopes(b))
@@ -65,12 +65,12 @@ class QuasiLikelihood(Exact):
             sigmas.append(0.0 if fit is None else fit.sigma * self.scale)
             stalled = fit is not None and fit.promise > 1e-9 * abs(fit.value)
             gap = max(gap, point.gap, fit.promise * self.scale if fit and stalled else 0.0)
-            if cov_type is None:
+            if cov_type is None or cov_type == "bootstrap":
                 continue
             if fit is None:
                 curvature = self._curvature(point, tau, cov_type)
                 bread, projected = sandwich.bread(design, curvature, sample.threads)
-                parts = bread.inverse @ sample.units(units or "row").sums(
+                parts: Floats = bread.inverse @ sample.units(units or "row").sums(
                     projected, point.scores, sample.threads
                 )
                 tied += [tau] if self._is_tied(point) else []

@@ -1,0 +1,79 @@
+"""A fitted model's quantile forecasts, beside the outcomes that they are judged on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._panel.columns import one_column, split_columns, to_floats
+from ._typing import Data, Floats
+from ._unwrap import unwrap
+from .estimators._base import PanelEstimator
+
+
+@dataclass(frozen=True)
+class Forecasts:
+    """Outcomes (n,), a column of predictions for each quantile, and the rows' weights."""
+
+    actual: Floats
+    predicted: Floats
+    weights: Floats | None
+
+
+def read_forecasts(y_true: Data, y_pred: Data, sample_weight: Data = None) -> Forecasts:
+    """Check outcomes and predictions (n,) or (n, Q) that the user has made."""
+    columns = (
+        [one_column(y_pred, "y_pred", len(y_pred))]
+        if np.ndim(y_pred) == 1
+        else split_columns(y_pred, "y_pred").values
+    )
+    predicted = np.column_stack([to_floats(column, "y_pred") for column in columns])
+    if len(predicted) != len(y_true) or not len(predicted):
+        raise ValueError(
+            f"y_true has {len(y_true)} rows and y_pred has {len(predicted)}: they must be equal, "
+            "and not 0."
+        )
+    actual, weights = (
+        None if values is None else to_floats(one_column(values, what, len(predicted)), what)
+        for what, values in (("y_true", y_true), ("sample_weight", sample_weight))
+    )
+    for what, values in (("y_true", actual), ("y_pred", predicted), ("sample_weight", weights)):
+        if values is not None and not np.isfinite(values).all():
+            raise ValueError(
+                f"Found {(~np.isfinite(values)).sum()} missing or infinite values in {what}: drop "
+                "those rows."
+            )
+    if weights is not None and (weights.min() < 0 or not weights.any()):
+        raise ValueError("sample_weight must not be negative, nor all zero.")
+    assert actual is not None
+    return Forecasts(actual, predicted, weights)
+
+
+def forecast(
+    model: Any, purpose: str, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data
+) -> tuple[Floats, Forecasts]:
+    """Return a model's quantiles, and its forecasts of the rows that it can score."""
+    from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
+    from sklearn.linear_model import QuantileRegressor
+
+    accepted = (
+        PanelEstimator,
+        QuantileRegressor,
+        GradientBoostingRegressor,
+        HistGradientBoostingRegressor,
+    )
+    found = unwrap(
+        model, purpose, accepted, "a fitted quantile regressor of skquantpanel or scikit-learn"
+    )
+    inner = found.estimator
+    if not isinstance(inner, PanelEstimator):
+        if getattr(inner, "loss", "quantile") != "quantile":
+            raise ValueError(f"{purpose} needs a model of quantiles: set loss='quantile'.")
+        level = inner.alpha if isinstance(inner, GradientBoostingRegressor) else inner.quantile
+        return np.array([level]), read_forecasts(y, model.predict(X), sample_weight)
+    # Ids that are routed for a splitter's sake are not for a model that finds its own in X.
+    ids = (groups if inner.group_col is None else None, time if inner.time_col is None else None)
+    actual, predicted, weights = inner._forecasts(
+        found.transform(X, None)[0], y, *ids, sample_weight
+    )
+    return inner.quantiles_, Forecasts(actual, found.restore(predicted), weights)

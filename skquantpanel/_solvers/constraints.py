@@ -1,0 +1,151 @@
+"""The bridge to cvxpy, for slopes under convex constraints. It is imported only when used."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from .._typing import Bools, Floats
+from .stacking import Stack
+
+
+class Constraints:
+    """What a user's function demands of one vector of slopes.
+
+    Linear constraints are kept as rows ``matrix @ coef + constants``, at most or ``equal`` to zero,
+    so that they can be put in the solver's units.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], names: list[str]) -> None:
+        self.coef = cp.Variable(len(names), name="coef")
+        try:
+            given = function(self.coef)
+        except (IndexError, ValueError) as error:
+            raise ValueError(
+                f"The constraints function failed: {error} Its argument holds one slope for each "
+                f"of the {len(names)} features, without the id columns: {', '.join(names[:20])}."
+            ) from error
+        self.others: list[Any] = []
+        self.matrix, self.constants = np.empty((0, len(names))), np.empty(0)
+        self.equal = np.empty(0, dtype=bool)
+        self.coef.value = np.zeros(len(names))
+        for constraint in given if isinstance(given, list | tuple) else [given]:
+            self._add(constraint)
+
+    def _add(self, constraint: Any) -> None:
+        if not isinstance(constraint, cp.Constraint):
+            raise TypeError(
+                "The constraints function must return a list of cvxpy constraints, such as "
+                f"[coef[0] <= 0, cvxpy.sum(coef) == 1]; got a {type(constraint).__name__}."
+            )
+        if not constraint.is_dcp():
+            raise ValueError(
+                f"constraints must be convex by cvxpy's rules, and {constraint} is not."
+            )
+        kinds = (cp.constraints.Inequality, cp.constraints.Equality)
+        if not (
+            isinstance(constraint, kinds)
+            and self._alone(constraint)
+            and constraint.expr.is_affine()
+        ):
+            self.others.append(constraint)
+            return
+        gradient = constraint.expr.grad[self.coef]
+        gradient = gradient.toarray() if sparse.issparse(gradient) else gradient
+        constants = np.ravel(constraint.expr.value, order="F")
+        if np.isnan(constants).any():
+            raise ValueError(f"Found NaN in the constraints: {constraint}.")
+        rows = constants != -np.inf
+        self.matrix = np.vstack([self.matrix, np.reshape(gradient, (self.coef.size, -1)).T[rows]])
+        self.constants = np.append(self.constants, constants[rows])
+        self.equal = np.append(self.equal, np.full(rows.sum(), isinstance(constraint, kinds[1])))
+
+    def _alone(self, constraint: Any) -> bool:
+        return [variable.id for variable in constraint.variables()] == [self.coef.id]
+
+    def allow(self, coef: Floats) -> bool:
+        """Say whether these slopes meet every constraint."""
+        excess = self.matrix @ coef + self.constants
+        if (
+            np.where(self.equal, np.abs(excess), excess)
+            > 1e-12 * (np.abs(self.matrix) @ np.abs(coef))
+        ).any():
+            return False
+        if all(map(self._alone, self.others)):
+            self.coef.value = coef
+            return all(constraint.value(0.0) for constraint in self.others)
+        return _solve(cp.Minimize(0), [*self.others, self.coef == coef]) == cp.OPTIMAL
+
+    def on(self, scaled: Any, units: Floats) -> list[Any]:
+        """Return the constraints on slopes that are ``units`` (k, m) times a variable."""
+        matrix = self.matrix @ units
+        sizes = np.abs(matrix).max(axis=1, initial=0.0)
+        sizes = np.where(sizes > 0, sizes, np.where(self.constants, np.abs(self.constants), 1.0))
+        matrix, constants = matrix / sizes[:, None], self.constants / sizes
+        listed = [*self.others, self.coef == units @ scaled] if self.others else []
+        if self.equal.any():
+            listed.append(matrix[self.equal] @ scaled + constants[self.equal] == 0)
+        if not self.equal.all():
+            listed.append(matrix[~self.equal] @ scaled + constants[~self.equal] <= 0)
+        return listed
+
+
+def constrained_slopes(stack: Stack, constraints: list[Constraints], kept: Bools) -> Floats | None:
+    """Return the best slopes (Q, kept) under each quantile's constraints; None if infeasible.
+
+    Slopes that are not ``kept`` are held at zero.
+    """
+    layout, n = stack.layout, len(stack.y)
+    spreads = np.sqrt((stack.x**2).mean(axis=1))
+    y, origin = stack.y, np.repeat(layout.totals(stack.y) / layout.sizes, layout.sizes)
+    y_unit = float(np.abs(y - origin).mean()) or 1.0
+    columns = [
+        sparse.csr_array(stack.x.T / spreads),
+        _dummies(np.repeat(np.arange(layout.n_groups), layout.sizes)),
+    ]
+    if layout.n_levels:
+        columns.append(_dummies(layout.levels)[:, 1:])
+    design = sparse.hstack(columns, format="csr")
+    unknowns, above, below = (
+        cp.Variable(design.shape[1]),
+        cp.Variable(n, nonneg=True),
+        cp.Variable(n, nonneg=True),
+    )
+    listed = [design @ unknowns + above - below == (y - origin) / y_unit]
+    places = np.arange(stack.n_constants, len(spreads)).reshape(len(constraints), -1)
+    for each, own in zip(constraints, places):
+        units = np.eye(len(kept))[:, kept] * (y_unit / spreads[own])
+        listed += each.on(unknowns[own], units)
+    weights = stack.weights / stack.weights.mean()
+    status = _solve(
+        cp.Minimize((weights * stack.tau) @ above + (weights * (1 - stack.tau)) @ below), listed
+    )
+    if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE, "infeasible_or_unbounded"):
+        return None
+    if status != cp.OPTIMAL:
+        raise ValueError(
+            f"cvxpy could not solve the constrained fit (status {status!r}). Rescale the features "
+            "and the constraints to sizes near 1."
+        )
+    scaled = np.asarray(unknowns.value)[places]
+    return np.where(np.abs(scaled) > 1e-10, scaled, 0.0) * y_unit / spreads[places]
+
+
+def _dummies(codes: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+
+
+def _solve(objective: Any, constraints: list[Any]) -> str:
+    """Solve a linear programme on a vertex, and anything else by an interior-point method."""
+    problem = cp.Problem(objective, constraints)
+    try:
+        if problem.is_qp():
+            method = "highs" if problem.is_mixed_integer() else "highs-ipm"
+            problem.solve(solver=cp.SCIPY, scipy_options={"method": method})
+        else:
+            problem.solve(solver=cp.CLARABEL)
+    except cp.SolverError as error:
+        return str(error)
+    return str(problem.status)

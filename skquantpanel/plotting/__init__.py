@@ -1,0 +1,13 @@
+"""Pictures of fitted models, as scikit-learn displays. They need the ``plot`` extra."""
+
+from ._alphas import AlphaDisplay
+from ._calibration import QuantileCalibrationDisplay
+from ._coefficient_path import CoefficientPathDisplay
+from ._group_slopes import GroupSlopesDisplay
+
+__all__ = [
+    "AlphaDisplay",
+    "CoefficientPathDisplay",
+    "GroupSlopesDisplay",
+    "QuantileCalibrationDisplay",
+]
