@@ -8,7 +8,15 @@ from importlib import import_module
 
 from studies.harness import markdown
 
-STUDIES = ["fixed_effects", "minimum_distance", "homogeneity"]
+STUDIES = [
+    "fixed_effects",
+    "other_methods",
+    "minimum_distance",
+    "homogeneity",
+    "correlated_effects",
+    "autocorrelation",
+    "alphas",
+]
 
 
 def main() -> None:

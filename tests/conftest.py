@@ -4,6 +4,12 @@ import os
 from pathlib import Path
 
 import pytest
+from hypothesis import settings
+
+from tests.helpers import panel
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
@@ -13,3 +19,8 @@ def shared_data() -> Path:
     if not folder:
         pytest.skip("set SKQUANTPANEL_TEST_DATA to the folder that holds factors/ and peers/")
     return Path(folder)
+
+
+@pytest.fixture
+def data():
+    return panel()

@@ -246,7 +246,7 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
 
     def _warn_if_extreme(self, n_rows: float, needed: float, where: str) -> bool:
         beyond = n_rows * np.minimum(self.quantiles_, 1 - self.quantiles_)
-        extreme = self.quantiles_[beyond < needed - 1e-9]
+        extreme = self.quantiles_[beyond < needed - 1e-9].round(6)
         if len(extreme):
             warn(
                 f"Quantile {show_some(extreme)} is too extreme for {n_rows:.0f} rows {where}: "

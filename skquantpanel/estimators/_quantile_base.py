@@ -45,9 +45,9 @@ class QuantileEstimator(PanelEstimator):
     def _single(self) -> bool:
         return self._one_quantile_
 
-    def _warn_if_extreme_overall(self, panel: Panel, n_coefficients: int) -> bool:
+    def _warn_if_extreme_overall(self, n_coefficients: int) -> bool:
         needed = max(FEWEST_TAIL_ROWS, n_coefficients + 1)
-        return self._warn_if_extreme(panel.n_rows, needed, "in all")
+        return self._warn_if_extreme(self.n_samples_, needed, "in all")
 
     def _fit_terms(
         self, terms: list[Term], cov_type: str | None

@@ -180,7 +180,6 @@ class CompositeQuantileRegressor(PanelEstimator):
                 "alpha. Use location='mean'.",
                 InferenceWarning,
             )
-        self._warn_if_extreme(panel.n_rows / panel.n_groups, 1, "an asset")
         data = (panel.x, panel.y, panel.weights, panel.offsets)
         fit = fit_composite(*data, self.quantiles_, panel.counts_rows, self._threads, self.verbose)
         warn_unsolved(self.groups_[self._places_], fit.fits.solved)
@@ -194,6 +193,7 @@ class CompositeQuantileRegressor(PanelEstimator):
                 f"No asset can be fitted: with {len(kept)} factors each needs at least "
                 f"{len(kept) + 2} periods, and the longest has {panel.sizes.max()} sample(s)."
             )
+        self._warn_if_extreme(fit.counts[usable].mean(), 1, "an asset")
         self._report_dropped(kept, "constant, or collinear with earlier columns")
         self.dropped_groups_ = np.delete(self.groups_, self._places_[usable])
         warn_dropped_groups(self.dropped_groups_, int(kept.sum()))

@@ -178,7 +178,7 @@ class CorrelatedRandomEffectsQR(QuantileEstimator):
         )
         kept = method.kept[places]
         self._report_dropped(kept, "constant, or collinear with other columns or their projection")
-        self._warn_if_extreme_overall(panel, sample.design.width)
+        self._warn_if_extreme_overall(sample.design.width)
         estimate, covariance = self._fit_terms([Term(method)], self.cov_type)
 
         intercepts = np.array([effects.groups[0] for effects in estimate.effects])

@@ -239,7 +239,7 @@ default="auto"
         return Covariance.unavailable(len(self.quantiles_) * int(kept.sum()), reason)
 
     def _warn_if_thin(self, panel: Panel, n_slopes: int) -> None:
-        warned = self._warn_if_extreme_overall(panel, 0 if self.alpha else n_slopes)
+        warned = self._warn_if_extreme_overall(0 if self.alpha else n_slopes)
         if self.effects == "none" or panel.n_groups == 1 or self.effects_penalty:
             return
         length = panel.sizes[panel.sizes > 1].mean()

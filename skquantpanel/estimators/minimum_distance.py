@@ -264,7 +264,8 @@ class MDQuantile(QuantileEstimator):
         self._report_dropped(kept, why)
         self.dropped_groups_ = per_group.labels[~usable]
         warn_dropped_groups(self.dropped_groups_, int(whole.identified().sum()))
-        self._warn_if_extreme(whole.counts[usable].mean(), 1, "a group")
+        if not (final and self._warn_if_extreme_overall(int(kept.sum()))):
+            self._warn_if_extreme(whole.counts[usable].mean(), 1, "a group")
 
         coef = np.zeros((len(self.quantiles_), len(kept)))
         coef[:, kept], covariance = self._second_stage(per_group, kept, usable)

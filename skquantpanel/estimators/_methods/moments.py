@@ -111,7 +111,9 @@ class Moments(Method):
             h = float(quantile_bandwidth(tau, count))
             low, high = (weighted_quantile(fit.errors, used, tau + side * h) for side in (-1, 1))
             by_row = -(fit.residuals + level * misfit) / mean_scale
-            by_row[fit.used] += (tau - (fit.errors <= level)) * (high - low) / (2 * h)
+            by_row[fit.used] += (
+                (tau - np.heaviside(level - fit.errors, 0.5)) * (high - low) / (2 * h)
+            )
             on_level = sums(ones, by_row) / used.sum()
             influence.append(
                 on_location + level * on_scale + fit.scale[0][self.kept, None] * on_level

@@ -1,0 +1,164 @@
+"""The splitter, the lags and the scores."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LinearRegression, QuantileRegressor
+from sklearn.metrics import mean_pinball_loss
+from sklearn.model_selection import TimeSeriesSplit, cross_val_score
+from sklearn.pipeline import make_pipeline
+
+from skquantpanel import CompositeQuantileRegressor, PanelQuantileRegressor
+from skquantpanel.metrics import pinball_scorer, quantile_coverage
+from skquantpanel.model_selection import PanelTimeSeriesSplit
+from skquantpanel.preprocessing import PanelLags
+from tests.helpers import IDS
+
+
+@pytest.fixture
+def ragged(data):
+    X = data[0]
+    return X[X.t != 13].sample(frac=0.8, random_state=0)
+
+
+def merged_lags(X, lags):
+    """Look the lags up with pandas."""
+    known = X.set_index(["g", "t"])
+    return X.assign(
+        **{
+            f"{c}_lag{j}": known[c].reindex(zip(X.g, X.t - j)).to_numpy()
+            for c in "ab"
+            for j in lags
+        }
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"gap": 2}, {"test_size": 3, "max_train_size": 5, "gap": 1}], ids=str
+)
+def test_periods_are_split_as_scikit_learn_splits_rows(ragged, options):
+    periods, as_text = np.unique(ragged.t), ragged.assign(t=ragged.t.astype(str))
+    ours = PanelTimeSeriesSplit(4, time_col="t", **options).split(as_text)
+    for rows, expected in zip(ours, TimeSeriesSplit(4, **options).split(periods), strict=True):
+        for found, chosen in zip(rows, expected):
+            assert_array_equal(found, np.flatnonzero(ragged.t.isin(periods[chosen])))
+
+
+def test_splits_that_cannot_be_made(ragged):
+    with pytest.raises(ValueError, match="time_col.*groups= is not read as time"):
+        next(PanelTimeSeriesSplit().split(ragged, groups=ragged.g))
+    with pytest.raises(ValueError, match="30 periods are too few"):
+        next(PanelTimeSeriesSplit(30, time_col="t").split(ragged))
+    with pytest.raises(ValueError, match="missing values.*'t'"):
+        next(
+            PanelTimeSeriesSplit(time_col="t").split(ragged.assign(t=ragged.t.mask(ragged.t == 2)))
+        )
+    with pytest.raises(ValueError, match="gap must be"):
+        PanelTimeSeriesSplit(gap=-1)
+
+
+@pytest.mark.parametrize(("lags", "listed"), [(2, [1, 2]), ([3, 1], [3, 1])])
+def test_lags_respect_groups_and_gaps_and_reach_into_training(ragged, lags, listed):
+    expected, transformer = merged_lags(ragged, listed), PanelLags(lags, **IDS)
+    pd.testing.assert_frame_equal(transformer.fit_transform(ragged), expected)
+    assert list(transformer.get_feature_names_out()) == list(expected)
+    for cut in (13, 20, 30):
+        late = ragged.t >= cut
+        pd.testing.assert_frame_equal(
+            transformer.fit(ragged[~late]).transform(ragged[late]), expected[late]
+        )
+
+
+def test_lags_never_look_ahead_or_across_a_gap(ragged):
+    early, late = ragged[ragged.t < 10], ragged[ragged.t > 15]
+    for train, test in ((late, early), (early, late), (ragged, ragged.assign(g=ragged.g + 99))):
+        pd.testing.assert_frame_equal(
+            PanelLags(2, **IDS).fit(train).transform(test), merged_lags(test, [1, 2])
+        )
+
+
+def test_a_test_period_after_a_gap_in_monthly_dates(data):
+    X = data[0].assign(t=pd.date_range("2000", periods=31, freq="ME")[data[0].t])
+    lags = PanelLags(2, columns="a", **IDS).fit(X[data[0].t < 20]).transform(X[data[0].t == 21])
+    assert lags.a_lag1.isna().all()
+    assert_array_equal(lags.a_lag2, X.a[data[0].t == 19])
+
+
+def test_lags_of_arrays_polars_and_index_levels(ragged):
+    expected = merged_lags(ragged, [1])
+    assert_array_equal(
+        PanelLags(group_col=0, time_col=1).fit_transform(ragged.to_numpy()), expected
+    )
+    for transformer in (PanelLags(**IDS), PanelLags(**IDS).set_output(transform="polars")):
+        result = transformer.fit_transform(pl.DataFrame(ragged.to_dict("list")))
+        assert result.columns == list(expected)
+        assert_array_equal(result.to_numpy(), expected)
+    indexed = PanelLags(columns=["b"], keep_current=False, **IDS).fit_transform(
+        ragged.set_index(["g", "t"])
+    )
+    pd.testing.assert_frame_equal(indexed, expected.set_index(["g", "t"])[["a", "b_lag1"]])
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"lags": 0}, "look only back"),
+        ({"lags": [1, -1]}, "look only back"),
+        ({"columns": "g"}, "no ids"),
+        ({"columns": "c"}, "columns='c' is neither"),
+        ({"time_col": None}, "needs time_col"),
+        ({"group_col": None}, "no group_col.*more than one row"),
+    ],
+    ids=str,
+)
+def test_bad_lag_settings(ragged, settings, message):
+    with pytest.raises(ValueError, match=message):
+        PanelLags(**{**IDS, **settings}).fit(ragged)
+
+
+def test_a_forecasting_pipeline_equals_lags_made_beforehand(data):
+    X, y = data
+    model, cv = (
+        PanelQuantileRegressor(**IDS, missing="drop"),
+        PanelTimeSeriesSplit(2, time_col="t", test_size=5),
+    )
+    inside = cross_val_score(
+        make_pipeline(PanelLags(2, **IDS), model), X, y, cv=cv, scoring=pinball_scorer
+    )
+    assert_allclose(
+        inside, cross_val_score(model, merged_lags(X, [1, 2]), y, cv=cv, scoring=pinball_scorer)
+    )
+
+
+def test_pinball_scorer_equals_scikit_learn(data):
+    X, y = data
+    weights, quantiles = np.linspace(1, 2, len(y)), [0.8, 0.3]
+    model = PanelQuantileRegressor(**IDS, quantile=quantiles).fit(X, y)
+    losses = [
+        mean_pinball_loss(y, p, alpha=tau, sample_weight=weights)
+        for tau, p in zip(quantiles, model.predict(X).T)
+    ]
+    assert_allclose(pinball_scorer(model, X, y, sample_weight=weights), -np.mean(losses))
+    for peer in (
+        QuantileRegressor(quantile=0.3),
+        HistGradientBoostingRegressor(loss="quantile", quantile=0.3, max_iter=2),
+    ):
+        assert_allclose(
+            pinball_scorer(peer.fit(X, y), X, y), -mean_pinball_loss(y, peer.predict(X), alpha=0.3)
+        )
+    composite = CompositeQuantileRegressor(**IDS).fit(X, y)
+    assert_allclose(pinball_scorer(composite, X, y), -composite.loss_.sum() / (5 * len(y)))
+    with pytest.raises(TypeError, match="quantile regressor"):
+        pinball_scorer(LinearRegression().fit(X, y), X, y)
+
+
+def test_quantile_coverage():
+    assert quantile_coverage([1, 2, 3, 4], [2, 2, 2, 2]) == 0.5
+    assert_allclose(quantile_coverage([1, 5], [[0, 2], [0, 2]], sample_weight=[3, 1]), [0, 0.75])
+    with pytest.raises(ValueError, match="1 missing or infinite values in y_pred"):
+        quantile_coverage([1, 2], [1, np.nan])
+    with pytest.raises(ValueError, match="y_true has 2 rows and y_pred has 1"):
+        quantile_coverage([1, 2], [1])
