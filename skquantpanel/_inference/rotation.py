@@ -26,7 +26,7 @@ from .._solvers.exact import solve
 from .._solvers.layout import Layout
 from .._solvers.problem import Problem
 from .._typing import Floats, Ints
-from .groupwise import invert, long_run_by_group
+from .groupwise import invert, long_run_by_group, sort_within_groups
 from .pooling import Pooled
 from .sandwich import default_lags
 from .scale_model import fit_scale, leverages, spline_basis
@@ -34,7 +34,10 @@ from .scale_model import fit_scale, leverages, spline_basis
 #: Each group is refitted under this many rotations: as many as make up ``ROTATED_ROWS`` rows.
 FEWEST_ROTATIONS, MOST_ROTATIONS, ROTATED_ROWS = 12, 100, 100_000
 
-Runner = Callable[[Callable[[Any], Floats], Sequence[Any]], Iterable[Floats]]
+#: The zero level can be drawn reliably once a group has this many rows beyond the quantile.
+FEWEST_BEYOND = 2
+
+Runner = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -112,25 +115,39 @@ class Rotations:
 
     comparison: Comparison
     errors: Floats
-    ordered: Floats
     dependence: float
     phases: Floats
     count: int
     seed: int
 
-    def __call__(self, index: int) -> Floats:
+    def __call__(self, index: int) -> tuple[Floats, float]:
+        """Return the evidence, and the total gain when the resample is itself resampled.
+
+        Fitting each group's free slopes at a quantile distorts its residuals near that quantile.
+        The second level is distorted in the same way, which measures the effect.
+        """
+        comparison, rng = self.comparison, np.random.default_rng([self.seed, index + 1])
+        y = self._rotated((index + self.phases) / self.count, rng)
+        evidence = second = comparison.evidence(y)
+        if comparison.n_free and comparison.tau is not None:
+            again = replace(
+                self, errors=comparison.fit(comparison.free_design, y)[1] / comparison.scale
+            )
+            second = comparison.evidence(again._rotated(rng.random(len(self.phases)), rng))
+        return evidence, float(second[:, 0].sum())
+
+    def _rotated(self, turns: Floats, rng: np.random.Generator) -> Floats:
+        """Return a response, with each group turned by some share of its allowed offsets."""
         comparison, layout = self.comparison, self.comparison.layout
-        rng = np.random.default_rng([self.seed, index + 1])
         sizes, starts = layout.sizes, layout.offsets[:-1]
         first, n_offsets = _offset_range(sizes)
-        offsets = first + ((index + self.phases) / self.count * n_offsets).astype(np.int64)
+        offsets = first + (turns * n_offsets).astype(np.int64)
         source = np.arange(len(self.errors)) + np.repeat(offsets, sizes)
         source -= np.repeat(sizes, sizes) * (source >= np.repeat(starts + sizes, sizes))
         errors = self.errors
         if comparison.n_free and comparison.tau is not None:
             errors = self._without_fitted_zeros(rng)
-        rotated = errors[source] - np.repeat(self._zero_levels(rng), sizes)
-        return comparison.evidence(comparison.scale * rotated)
+        return comparison.scale * (errors[source] - np.repeat(self._zero_levels(rng), sizes))
 
     def _without_fitted_zeros(self, rng: np.random.Generator) -> Floats:
         """Swap the zeros that the free slopes forced for other errors of the same group."""
@@ -139,7 +156,7 @@ class Rotations:
         groups = np.searchsorted(layout.offsets, zeros, side="right") - 1
         forced = np.arange(len(zeros)) - np.searchsorted(groups, groups) < self.comparison.n_free
         zeros, groups = zeros[forced], groups[forced]
-        donors = np.flatnonzero(~np.isin(np.arange(len(errors)), zeros))
+        donors = np.flatnonzero(np.bincount(zeros, minlength=len(errors)) == 0)
         ends = np.searchsorted(donors, layout.offsets)
         errors[zeros] = errors[donors[rng.integers(ends[groups], ends[groups + 1])]]
         return errors
@@ -147,7 +164,7 @@ class Rotations:
     def _zero_levels(self, rng: np.random.Generator) -> Floats:
         """Draw where the true quantile, or mean, might lie among each group's errors."""
         layout, tau = self.comparison.layout, self.comparison.tau
-        sizes, starts = layout.sizes, layout.offsets[:-1]
+        sizes = layout.sizes
         if tau is None:
             means = layout.totals(self.errors) / sizes
             variances = np.maximum(layout.totals(self.errors**2) / sizes - means**2, 0)
@@ -156,9 +173,31 @@ class Rotations:
         # A beta-binomial count has the variance that serial dependence implies.
         strength = np.maximum((sizes - 1) / max(self.dependence - 1, 1e-6) - 1, 1.0)
         n_below = rng.binomial(sizes, rng.beta(tau * strength, (1 - tau) * strength))
-        inside = np.clip(n_below, 1, sizes - 1)
-        low, high = self.ordered[starts + inside - 1], self.ordered[starts + inside]
-        return low + (high - low) * (n_below - inside + rng.random(len(sizes)))
+        centres, sparsity = self._quantile_line
+        return centres + sparsity * ((n_below + rng.random(len(sizes)) - 0.5) / sizes - tau)
+
+    @cached_property
+    def _quantile_line(self) -> tuple[Floats, Floats]:
+        """Each group's quantile, and the slope of the quantile function there.
+
+        The slope is taken over one standard error of the rank, and averaged over the groups: a
+        group's own few spacings would scatter its zero level too widely.
+        """
+        layout, tau = self.comparison.layout, self.comparison.tau or 0.5
+        ordered, sizes = sort_within_groups(self.errors, layout.offsets), layout.sizes
+
+        def at(ranks: Floats) -> Floats:
+            whole = np.clip(ranks.astype(np.int64), 1, sizes - 1)
+            low, high = (ordered[layout.offsets[:-1] + whole - step] for step in (1, 0))
+            return low + (high - low) * (ranks - whole)
+
+        middle = tau * sizes + 0.5
+        reach = np.maximum(np.sqrt(self.dependence * sizes * tau * (1 - tau)), 1.0)
+        low, high = np.maximum(middle - reach, 1.0), np.minimum(middle + reach, sizes)
+        sparsity = np.mean((at(high) - at(low)) / (high - low) * sizes)
+        # Too few rows beyond the quantile show only its inner, denser side.
+        beyond = np.maximum(sizes * min(tau, 1 - tau), 0.25)
+        return at(middle), sparsity * np.sqrt(np.maximum(FEWEST_BEYOND / beyond, 1.0))
 
 
 def _offset_range(sizes: Ints) -> tuple[Ints, Ints]:
@@ -204,18 +243,18 @@ def null_distribution(
         errors *= np.repeat(
             np.sqrt((layout.sizes - 1) / (layout.sizes - 1 - comparison.n_free)), layout.sizes
         )
-    groups = np.repeat(np.arange(layout.n_groups), layout.sizes)
     count = int(np.clip(ROTATED_ROWS // len(y), FEWEST_ROTATIONS, MOST_ROTATIONS))
     rotations = Rotations(
         comparison,
         errors,
-        errors[np.lexsort([errors, groups])],
         _variance_ratio(errors if tau is None else np.sign(errors), layout),
         rng.random(layout.n_groups),
         count,
         seed,
     )
-    table = np.stack(list(run(rotations, range(count))), axis=1)
+    evidence, second_gains = zip(*run(rotations, range(count)))
+    table = np.stack(evidence, axis=1)
+    distortion = table[:, :, 0].sum() / sum(second_gains) if sum(second_gains) > 0 else 1.0
     # A group's few rotations understate its variance, and their mean is itself uncertain.
     distinct = np.minimum(_offset_range(layout.sizes)[1], count)[:, None, None]
     centre = table[:, :, :2].mean(axis=1, keepdims=True)
@@ -233,7 +272,7 @@ def null_distribution(
     # Estimating the effects and the scale leaves a relative error of order 1 / T in the mean of the
     # draws. It matters only with thousands of groups, where it would outgrow their spread.
     doubt = (0.15 + unevenness + 0.5 * comparison.n_free) * np.mean(1 / layout.sizes)
-    draws = comparison.statistic(np.vstack(totals))
+    draws = distortion * comparison.statistic(np.vstack(totals))
     return observed, draws * (1 + doubt * rng.normal(size=n_resamples))
 
 

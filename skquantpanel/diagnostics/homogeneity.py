@@ -11,7 +11,7 @@ from scipy import special
 from .._inference.bandwidth import RULES
 from .._inference.group_results import GroupResults, LongRun
 from .._inference.resampling import count_threads, root_seed, run_tasks
-from .._inference.rotation import Comparison, fit_error_scale, null_distribution
+from .._inference.rotation import FEWEST_BEYOND, Comparison, fit_error_scale, null_distribution
 from .._panel import Panel
 from .._panel import parameters as check
 from .._solvers.layout import Layout
@@ -20,7 +20,7 @@ from .._unwrap import unwrap
 from .._warn import warn
 from ..estimators._base import PanelEstimator
 from ..estimators._per_group import PerGroup, fit_per_group, too_few_groups, warn_dropped_groups
-from ..exceptions import InferenceWarning
+from ..exceptions import ExtremeQuantileWarning, InferenceWarning
 from ._dispersion import Dispersion, at_mean, at_quantile
 from ._features import choose
 from .result import HypothesisResult, by_quantile, documented, numbers, stack_details
@@ -292,6 +292,13 @@ class _Test:
                     layout.totals(panel.weights) / layout.sizes, layout.sizes
                 )
                 scale, unevenness = fit_error_scale(x, n_free, panel.y, weights, layout)
+            if tau is not None and layout.sizes.mean() * min(tau, 1 - tau) < FEWEST_BEYOND - 1e-9:
+                warn(
+                    f"Quantile {tau:g} is too extreme for {layout.sizes.mean():.0f} rows a group: "
+                    f"with fewer than {FEWEST_BEYOND} beyond it, the p-value may miss its level. "
+                    "Test a quantile nearer the median.",
+                    ExtremeQuantileWarning,
+                )
             label = "resampling" + ("" if tau is None else f" at {tau:g}")
             run = partial(
                 run_tasks,

@@ -1,0 +1,1 @@
+"""Speed benchmarks. Each part has ``run()``, which yields tables."""
