@@ -35,11 +35,10 @@ print(flush=True)
 data.fit(model)
 """
 TEN_MILLION = """
-import resource
 import skquantpanel as sqp
 from timing.workloads import workload
 workload(200_000, 50).fit(sqp.PanelQuantileRegressor(quantile=0.25, n_jobs=-1))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 HERE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 METHODS: dict[str, dict[str, Any]] = {
@@ -141,7 +140,7 @@ def run() -> Iterator[Table]:
             "Import and fit in a later process",
         ):
             start = time.perf_counter()
-            _python(FIRST_FIT, NUMBA_CACHE_DIR=cache)
+            _python(FIRST_FIT, NUMBA_CACHE_DIR=cache, PYTHONDONTWRITEBYTECODE="")
             rows.append([name, seconds(time.perf_counter() - start)])
     long_fits = [((5000, 500), {"effects": "twoway"}), ((40_000, 50), {"cov_type": "bootstrap"})]
     waits = [_interrupt(*job, delay) for job in long_fits for delay in (1, 4)]

@@ -118,8 +118,8 @@ def fit_composite(
     """Fit each group of rows, with one slope vector for all of the quantiles."""
     design = whiten_groups(x, weights, offsets, threads)
     counts = np.add.reduceat(weights, offsets[:-1]) if counts_rows else np.diff(offsets) * 1.0
-    with counter(len(counts), verbose, "assets") as done:
-        fits = fit_groups(design, y, quantiles, threads, done=done)
+    with counter(len(counts), verbose, "assets") as bar:
+        fits = fit_groups(design, y, quantiles, threads, done=None if bar is None else bar.update)
     return CompositeFit(design, fits, quantiles, counts, threads)
 
 

@@ -1,5 +1,7 @@
 """Each row's share in the density of the residuals at zero."""
 
+import math
+
 import numpy as np
 
 from .._solvers.layout import Layout
@@ -9,12 +11,18 @@ from .._typing import Floats, Ints
 _PEAK = 1 / float(np.sqrt(2 * np.pi))
 #: The kernel never falls below this share of its peak, so that every group has a weighted mean.
 _FLOOR = 1e-14
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(10, -1, -1))
 
 
 @kernel
 def gaussian(u: float) -> float:
-    """Return the standard normal density."""
-    return _PEAK * (np.exp(-u * u / 2) if u * u < 64 else _FLOOR)
+    """Return the standard normal density, to 13 digits, in arithmetic that vectorises."""
+    x, value = u * u * (-1 / 256), 1 / 39916800
+    for coefficient in _TAYLOR:
+        value = value * x + coefficient
+    for _ in range(7):
+        value *= value
+    return _PEAK * (_FLOOR if u * u >= 64 else value)
 
 
 @kernel
@@ -87,31 +95,28 @@ def left_out_density(
 def _merge(
     z: Ints, y: Ints, offsets: Ints, w: Floats, table: Ints, hashes: Ints, first: int, last: int
 ) -> None:
-    lo, hi = unsigned(offsets[first]), unsigned(offsets[last])
-    for i in range(lo, hi):
-        hashes[i] = y[i]
+    lo, count = unsigned(offsets[first]), unsigned(len(hashes))
+    for i in range(count):
+        hashes[i] = y[lo + i]
     for j in range(z.shape[0]):
-        for i in range(lo, hi):
-            hashes[i] = (hashes[i] << 5) + (hashes[i] >> 11) + z[j, i]
-    base = 2 * offsets[first]
+        for i in range(count):
+            hashes[i] = (hashes[i] << 5) + (hashes[i] >> 11) + z[j, lo + i]
     for g in range(first, last):
         size = 2 * (offsets[g + 1] - offsets[g])
-        for slot in range(unsigned(base), unsigned(base + size)):
+        for slot in range(unsigned(size)):
             table[slot] = -1
         for i in range(offsets[g], offsets[g + 1]):
-            slot = (
-                ((hashes[i] ^ (hashes[i] >> 31)) * 0x2545F4914F6CDD1D >> 33) & 0x7FFFFFFF
-            ) * size
-            slot >>= 31
-            while table[base + slot] >= 0:
-                twin = table[base + slot]
-                if hashes[twin] == hashes[i] and y[twin] == y[i]:
+            code = hashes[i - offsets[first]]
+            slot = ((((code ^ (code >> 31)) * 0x2545F4914F6CDD1D >> 33) & 0x7FFFFFFF) * size) >> 31
+            while table[slot] >= 0:
+                twin = table[slot]
+                if hashes[twin - offsets[first]] == code and y[twin] == y[i]:
                     w[twin] += w[i]
                     w[i] = 0.0
                     break
                 slot = slot + 1 if slot + 1 < size else 0
             else:
-                table[base + slot] = i
+                table[slot] = i
 
 
 def merge_repeats(z: Floats, y: Floats, weights: Floats, layout: Layout, threads: int) -> Floats:
@@ -120,8 +125,12 @@ def merge_repeats(z: Floats, y: Floats, weights: Floats, layout: Layout, threads
     A copy of a row tells nothing new about the density, so with this a weight of 3 and three
     copies give the same bandwidth, whatever the scale of the weights.
     """
-    merged = weights.copy()
-    scratch = (np.empty(2 * len(y), dtype=np.int64), np.empty(len(y), dtype=np.int64))
-    bits = (z.view(np.int64), y.view(np.int64))
-    sweep(_merge, layout.spans, threads, *bits, layout.offsets, merged, *scratch)
+    merged, offsets = weights.copy(), layout.offsets
+
+    def chunk(first: int, last: int) -> None:
+        sizes = (2 * layout.sizes[first:last].max(), offsets[last] - offsets[first])
+        scratch = (np.empty(size, dtype=np.int64) for size in sizes)
+        _merge(z.view(np.int64), y.view(np.int64), offsets, merged, *scratch, first, last)
+
+    sweep(chunk, layout.spans, threads)
     return merged

@@ -142,8 +142,10 @@ def fit_each_group(
     meat_root = None if regressors is None else _meat_root(regressors, weights, offsets, whole)
 
     for q, tau in enumerate(quantiles):
-        with counter(n_groups, verbose, f"groups at quantile {tau:g}") as done:
-            fits = fit_groups(design, y, np.array([tau]), threads, done=done)
+        with counter(n_groups, verbose, f"groups at quantile {tau:g}") as bar:
+            fits = fit_groups(
+                design, y, np.array([tau]), threads, done=None if bar is None else bar.update
+            )
         coef[:, q], level[:, q] = design.slopes(fits.b), fits.levels[:, 0]
         solved &= fits.solved
         n_zeros = np.add.reduceat(fits.residuals[0] == 0, offsets[:-1], dtype=np.int64)

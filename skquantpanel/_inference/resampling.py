@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs
 
+from .._solvers.runtime import sweep
+
 Item = TypeVar("Item")
 
 #: A batch of draws covers about this many rows: enough to outweigh the cost of sending it.
@@ -47,32 +49,40 @@ def progress(items: Iterable[Item], total: int, verbose: int, label: str) -> Ite
 
 
 @contextmanager
-def counter(total: int, verbose: int, label: str) -> Iterator[Callable[[int], object] | None]:
-    """Yield a function that advances a progress bar, or None unless ``verbose``."""
+def counter(total: int, verbose: int, label: str) -> Iterator[Any]:
+    """Yield a progress bar to update, or None unless ``verbose``."""
     if not verbose:
         yield None
         return
     from tqdm import tqdm
 
     with tqdm(total=total, desc=label) as bar:
-        yield bar.update
+        yield bar
 
 
 class Steps:
-    """Counts a solver's steps beside a progress bar over its problems."""
+    """A progress bar over some problems, beside which the solver's steps are counted."""
 
     def __init__(self, verbose: int) -> None:
         self.verbose, self._count = verbose, 0
         self._bar: Any = None
 
-    def over(self, items: Sequence[Item], label: str) -> Iterator[Item]:
-        """Iterate, showing the bar if ``verbose``."""
-        bar = progress(items, len(items), self.verbose, label)
-        self._bar = bar if self.verbose else None
-        try:
-            yield from bar
-        finally:
-            self._bar = None
+    def map(
+        self, task: Callable[[Any], Item], problems: Sequence[Any], label: str, threads: int = 1
+    ) -> list[Item]:
+        """Return the outcome of each problem."""
+
+        def one(index: int, _: int) -> Item:
+            outcome = task(problems[index])
+            if self._bar is not None:
+                self._bar.update()
+            return outcome
+
+        with counter(len(problems), self.verbose, label) as self._bar:
+            try:
+                return sweep(one, [(j, j + 1) for j in range(len(problems))], threads)
+            finally:
+                self._bar = None
 
     def __call__(self) -> None:
         if self._bar is not None:

@@ -38,28 +38,48 @@ class Units:
 class Bread:
     """The inverse Hessian of one fit, and the parts of the regressors that its effects take.
 
-    ``inverse`` maps a sum of scores times the projected ``z`` to a change in the kept slopes.
+    ``inverse`` maps a sum of scores times ``z``, net of those parts, to a change in the kept
+    slopes.
     """
 
     inverse: Floats
     by_group: Floats
     by_level: Floats
 
+    def influence(self, design: Design, scores: Floats, units: Units, threads: int = 1) -> Floats:
+        """Return each unit's first-order part in the error of the kept slopes."""
+        layout, sums = design.layout, units.sums(design.z, scores, threads)
+        # The scores add up to nothing in each group, so a group's sum needs no more.
+        by_group = units.offsets is layout.offsets
+        for total, groups, levels in zip(sums, self.by_group, self.by_level):
+            if not by_group:
+                total -= units.sums(np.repeat(groups, layout.sizes)[None], scores, threads)[0]
+            if layout.n_levels:
+                total -= units.sums(layout.by_level(levels)[None], scores, threads)[0]
+        return self.inverse @ sums
 
-def bread(
-    design: Design, curvature: Floats, threads: int = 1, out: Floats | None = None
-) -> tuple[Bread, Floats]:
-    """Return the bread for rows with this ``curvature``, and ``z`` net of the effects under it."""
-    projected, by_group, by_level = Absorber(design.layout, curvature, threads).absorb(
-        design.z, out
-    )
-    hessian = gram(projected, curvature, threads)
+
+def bread(design: Design, curvature: Floats, threads: int = 1) -> Bread:
+    """Return the bread for rows with this ``curvature``."""
+    layout = design.layout
+    if layout.n_levels:
+        projected, by_group, by_level = Absorber(layout, curvature, threads).absorb(design.z)
+        whole = hessian = gram(projected, curvature, threads)
+    else:
+        # z is already centred under the plain weights, so centring its sums again costs few digits.
+        sums, totals = (
+            group_sums(design.z, curvature, layout.offsets, threads),
+            layout.totals(curvature),
+        )
+        by_group, by_level = sums / np.where(totals > 0, totals, 1.0), np.empty((len(sums), 0))
+        whole = gram(design.z, curvature, threads)
+        hessian = whole - gram(by_group, totals)
     inverse = np.full(hessian.shape, np.nan)
     if np.isfinite(hessian).all():
         values, vectors = np.linalg.eigh(hessian)
-        if len(values) and values[0] > 1e-11 * values[-1]:
+        if len(values) and values[0] > 1e-11 * np.diag(whole).max():
             inverse = (vectors / values) @ vectors.T
-    return Bread(design.mixing.T @ inverse, by_group, by_level), projected
+    return Bread(design.mixing.T @ inverse, by_group, by_level)
 
 
 def independent_rows(

@@ -139,6 +139,8 @@ def mix_in_place(z: Floats, lower: Floats, threads: int = 1) -> Floats:
 
 def group_sums(z: Floats, w: Floats, offsets: Ints, threads: int = 1) -> Floats:
     """Return each group's sum of ``w * z``, shape (k, N)."""
+    if len(offsets) == 2:
+        return products(z, w, threads)[:, None]
     out = np.empty((len(z), len(offsets) - 1))
     sweep(_sum_groups, group_spans(offsets), threads, z, w, offsets, out)
     return out

@@ -8,7 +8,7 @@ quantile is the group's *key*. ``tau`` holds one value, or one a row.
 import numpy as np
 
 from .._typing import Floats, Ints
-from .runtime import kernel, unsigned
+from .runtime import CHUNK_ROWS, kernel, row_spans, signed, unsigned
 
 #: Rounding allowed in a residual, relative to the numbers that it is the difference of.
 ROUNDING = 16 * float(np.finfo(np.float64).eps)
@@ -165,20 +165,38 @@ def weighted_quantile(values: Floats, weights: Floats, tau: float) -> float:
     return lower / 2 + upper / 2
 
 
+@kernel
+def _band(
+    values: Floats, weights: Floats, least: float, most: float, kept: Floats, start: int, stop: int
+) -> tuple[int, float]:
+    """Copy the values in a band, and their weights. Return their number and the weight below."""
+    count, below = unsigned(0), 0.0
+    for i in range(unsigned(start), unsigned(stop)):
+        value, weight = values[i], weights[i]
+        kept[0, count], kept[1, count] = value, weight
+        count += unsigned((value >= least) & (value <= most))
+        below += weight * (value < least)
+    return signed(count), below
+
+
 def select_between(
     values: Floats, weights: Floats, total: float, low: float, high: float
 ) -> tuple[float, float]:
     """Return the values at two nearby cumulative weights, out of ``total``."""
-    if len(values) > 50_000:
+    if len(values) > 3_000:
         # A sample points to a narrow band, which is used if both targets do lie in it.
-        sample = np.sort(values[:: len(values) // 10_000 | 1])
-        places = np.clip([low / total - 0.015, high / total + 0.015], 0, 1) * (len(sample) - 1)
-        least, most = sample[places.astype(int)]
-        below = values < least
-        band = np.flatnonzero((values <= most) ^ below)
-        passed = float(np.einsum("i,i->", weights, below))
-        if passed < low and high < passed + weights[band].sum():
-            values, weights, low, high = values[band], weights[band], low - passed, high - passed
+        sample = np.sort(values[:: int(len(values) ** (1 / 3)) | 1])
+        margin, last = 1.5 / len(sample) ** 0.5, len(sample) - 1
+        least = sample[int((low / total - margin) * last)] if low / total > margin else -np.inf
+        most = sample[int((high / total + margin) * last)] if high / total < 1 - margin else np.inf
+        scratch, parts, passed = np.empty((2, min(len(values), CHUNK_ROWS))), [], 0.0
+        for span in row_spans(len(values)):
+            count, below = _band(values, weights, least, most, scratch, *span)
+            parts.append(scratch[:, :count].copy())
+            passed += below
+        band = np.hstack(parts)
+        if passed < low and high < passed + band[1].sum():
+            values, weights, low, high = band[0], band[1], low - passed, high - passed
     lower, upper = (
         select(values.copy(), weights.copy(), len(values), target, values[0])[0]
         for target in (low, high)

@@ -162,4 +162,4 @@ class Stack:
             constants = constants + by_code.reshape(self.n_quantiles, -1)
         elif self.n_constants:
             constants += design.slopes(point.b)[: self.n_constants, None]
-        return Solution(slopes, effects, constants, point)
+        return Solution(slopes, effects, constants, point.as_start())

@@ -29,7 +29,8 @@ def conditional_kolmogorov_test(
 ) -> HypothesisResult:
     """Test that returns are normal given the factors (Andrews 1997), as `grs_test` assumes.
 
-    Each asset is tested alone, on its own periods, against its least-squares fit.
+    Each asset is tested alone, on its own periods, against its least-squares fit. The test has
+    little power when the factors explain most of the return, so a large p-value proves little.
 
     Parameters
     ----------
@@ -57,7 +58,7 @@ def conditional_kolmogorov_test(
     --------
     >>> from skquantpanel import CompositeQuantileRegressor, conditional_kolmogorov_test
     >>> from skquantpanel.datasets import make_factor_returns
-    >>> data = make_factor_returns(n_assets=1, n_periods=300, errors="skewed")
+    >>> data = make_factor_returns(n_assets=1, n_periods=600, errors="skewed", df=1)
     >>> model = CompositeQuantileRegressor().fit(data.factors, data.returns)
     >>> conditional_kolmogorov_test(model, n_resamples=99).pvalue
     0.01

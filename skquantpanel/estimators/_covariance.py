@@ -177,7 +177,9 @@ def _combine(terms: list[Term], kind: str | None, units: str | None) -> Estimate
             influence[:, :, columns] += term.factor * part.influence[:, kept[term.method.kept]]
     corrected = terms[0].method.with_slopes(coef)
     gap = max(part.gap for part in estimates)
-    return replace(whole, coef=coef, effects=corrected.effects, influence=influence, gap=gap)
+    return replace(
+        whole, coef=coef, effects=corrected.effects, influence=influence, gap=gap, losses=None
+    )
 
 
 def _independent(estimate: Estimate, panel: Panel) -> Floats:

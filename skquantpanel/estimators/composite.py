@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._inference import sandwich
@@ -322,6 +321,8 @@ class CompositeQuantileRegressor(PanelEstimator):
         float
             The score.
         """
+        from sklearn.metrics import r2_score  # slow to import
+
         check_is_fitted(self)
         if not self._wide_:
             actual, predicted, weights = self._scored_rows(X, y, groups, time, sample_weight)

@@ -8,8 +8,6 @@ import numpy as np
 
 from .._panel import Panel, Table
 from .._panel import parameters as check
-from .._solvers.dense import subtract
-from .._solvers.selection import check_loss
 from .._typing import Floats
 from ._covariance import Covariance, Term
 from ._methods.quasi_likelihood import QuasiLikelihood
@@ -182,11 +180,8 @@ class CorrelatedRandomEffectsQR(QuantileEstimator):
         estimate, covariance = self._fit_terms([Term(method)], self.cov_type)
 
         intercepts = np.array([effects.groups[0] for effects in estimate.effects])
-        losses = [
-            check_loss(subtract(panel.y, slopes, x, self._threads) - intercept, panel.weights, tau)
-            for tau, slopes, intercept in zip(self.quantiles_, estimate.coef, intercepts)
-        ]
-        self._store(estimate.coef[:, places], intercepts, np.array(losses))
+        assert estimate.losses is not None
+        self._store(estimate.coef[:, places], intercepts, estimate.losses)
         self._store_covariance(_reorder(covariance, np.argsort(np.argsort(places[kept]))), kept)
         loadings = np.zeros((len(intercepts), len(projection.values), len(order)))
         loadings[:, :, projection.projected] = estimate.coef[:, added].reshape(

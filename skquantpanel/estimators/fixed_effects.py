@@ -12,6 +12,7 @@ from .._panel import parameters as check
 from .._panel.ids import Ids, show_some
 from .._panel.timeline import joint_ticks
 from .._solvers.dense import subtract
+from .._solvers.runtime import CHUNK_ROWS, sweep
 from .._solvers.selection import check_loss, weighted_quantile
 from .._typing import Bools, Floats, Ints
 from .._warn import warn
@@ -254,18 +255,24 @@ default="auto"
             )
 
     def _store_estimate(self, panel: Panel, estimate: Estimate) -> None:
-        intercepts, losses = np.empty((2, len(self.quantiles_)))
-        for q, (tau, effects) in enumerate(zip(self.quantiles_, estimate.effects)):
-            left = subtract(panel.y, estimate.coef[q], panel.x, self._threads)
+        def level_and_loss(q: int, _: int) -> tuple[float, float]:
+            tau, effects = self.quantiles_[q], estimate.effects[q]
+            pooled = self.effects == "none" or panel.n_groups == 1
+            if pooled and estimate.losses is not None:
+                return effects.groups[0], estimate.losses[q]
+            left = subtract(panel.y, estimate.coef[q], panel.x)
             if effects.periods is not None:
                 left -= effects.periods[panel.periods]
-            if self.effects == "none" or panel.n_groups == 1:
-                intercepts[q] = effects.groups[0]
-                left -= intercepts[q]
-            else:
-                intercepts[q] = weighted_quantile(left, panel.weights, tau)
-                left -= np.repeat(effects.groups, panel.sizes)
-            losses[q] = check_loss(left, panel.weights, tau)
+            level = effects.groups[0] if pooled else weighted_quantile(left, panel.weights, tau)
+            if estimate.losses is not None:
+                return level, estimate.losses[q]
+            return level, check_loss(
+                left - np.repeat(effects.groups, panel.sizes), panel.weights, tau
+            )
+
+        each = [(q, q + 1) for q in range(len(self.quantiles_))]
+        threads = self._threads if panel.n_rows > CHUNK_ROWS else 1
+        intercepts, losses = np.array(sweep(level_and_loss, each, threads)).T.copy()
         self._store(estimate.coef, intercepts, losses)
         by_group = np.array([effects.groups for effects in estimate.effects])
         self.group_effects_ = self._public(by_group - intercepts[:, None])

@@ -1,6 +1,5 @@
 """The interface of a fitting method."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,7 +23,7 @@ class Estimate:
     ``covariance`` is set instead when a method has a formula for independent rows. ``noise`` is
     that of the density estimate at each quantile, as in `sandwich.satterthwaite`. ``gap`` bounds
     the loss above its least value. ``problems`` are doubts about the standard errors, and
-    ``extras`` are further fitted attributes.
+    ``extras`` are further fitted attributes. ``losses`` are given if the method has them.
     """
 
     coef: Floats
@@ -35,6 +34,7 @@ class Estimate:
     gap: float = 0.0
     problems: list[str] = field(default_factory=list)
     extras: dict[str, Any] = field(default_factory=dict)
+    losses: Floats | None = None
 
 
 class Method:
@@ -93,10 +93,6 @@ class Method:
         sample = self.sample
         data = (sample.design, sample.y, sample.weights)
         return Problem(*data, np.array([tau]), sample.threads, self.steps)
-
-    def each_quantile(self) -> Iterator[float]:
-        """Iterate over the quantiles, with a progress bar if asked for."""
-        return self.steps.over(self.quantiles.tolist(), "quantiles")
 
     def with_slopes(self, coef: Floats) -> Estimate:
         """Return the best effects for given slopes."""

@@ -41,10 +41,13 @@ class Canay(Method):
         panel, design, rows = self.sample.panel, self._pooled, self._informative
         effects = self.sample.least_squares(panel.y, weights)[1]
         net = (panel.y - effects.by_row(panel))[rows]
-        points = [
-            solve(Problem(design, net, weights[rows], np.array([tau]), threads), start)
-            for tau, start in zip(self.quantiles if starts[0] else self.each_quantile(), starts)
-        ]
+
+        def fit(q: int) -> Point:
+            problem = Problem(design, net, weights[rows], self.quantiles[q : q + 1], threads)
+            return solve(problem, starts[q]).as_start()
+
+        each = range(len(starts))
+        points = list(map(fit, each)) if starts[0] else self.steps.map(fit, each, "quantiles")
         coef = np.zeros((len(points), len(self.kept)))
         coef[:, self.kept] = [design.slopes(point.b) for point in points]
         levels = [design.effects(point.b, point.effects)[0][0] for point in points]
@@ -56,7 +59,7 @@ class Canay(Method):
         estimate, points = self._fit(
             sample.panel.weights, [None] * len(self.quantiles), sample.threads
         )
-        self._starts: list[Point | None] = [point.as_start() for point in points]
+        self._starts: list[Point | None] = list(points)
         return estimate
 
     def refit(self, factors: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The exact minimiser of the check loss, with sandwich covariances."""
 
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,9 +10,28 @@ from ..._inference.bandwidth import normal_width, quantile_bandwidth, spread
 from ..._inference.density import kernel_density, left_out_density, merge_repeats
 from ..._solvers.exact import solve
 from ..._solvers.problem import Point
+from ..._solvers.runtime import CHUNK_ROWS
 from ..._typing import Floats
+from .._sample import Effects
 from .._ties import TIED_SHARE, tie_problems
 from .base import Estimate, Method
+
+#: Beyond this many rows, the memory of several quantiles at once is not worth their speed.
+MOST_ROWS_APART = 3_000_000
+
+
+@dataclass(frozen=True)
+class QuantileFit:
+    """What is kept of the fit at one quantile, once its rows' residuals are let go."""
+
+    coef: Floats
+    effects: Effects
+    start: Point
+    loss: float
+    bread: sandwich.Bread | None = None
+    influence: Floats | None = None
+    noise: float = 0.0
+    tied: bool = False
 
 
 class Exact(Method):
@@ -22,43 +41,57 @@ class Exact(Method):
         return "cluster" if enough_groups else "kernel"
 
     def estimate(self, cov_type: str | None, units: str | None) -> Estimate:
-        sample, design = self.sample, self.sample.design
-        coef, effects, breads, influence, noise, tied = [], [], [], [], [], []
-        self._starts: list[Point] = []
+        sample = self.sample
         cov_type = None if cov_type == "bootstrap" else cov_type
-        scratch = None if cov_type is None else np.empty_like(design.z)
-        for tau in self.each_quantile():
-            point = solve(self.problem(tau))
-            coef.append(design.slopes(point.b))
-            effects.append(sample.label_effects(*design.effects(point.b, point.effects)))
-            self._starts.append(point.as_start())
-            if cov_type is None:
-                continue
-            curvature = self._curvature(point, tau, cov_type)
-            noise.append(self._noise(curvature, cov_type))
-            bread, projected = sandwich.bread(design, curvature, sample.threads, scratch)
-            if units is None:
-                breads.append(bread)
-            else:
-                sums = sample.units(units).sums(projected, point.scores, sample.threads)
-                influence.append(bread.inverse @ sums)
-            if self._is_tied(point):
-                tied.append(tau)
+        # One-way fits share the threads out among the quantiles, which wastes less than sharing
+        # rows.
+        apart = not sample.layout.n_levels and CHUNK_ROWS < len(sample.y) < MOST_ROWS_APART
+        workers = sample.threads if apart and len(self.quantiles) >= 2 * sample.threads else 1
+        fit = partial(self._fit, cov_type=cov_type, units=units, threads=sample.threads // workers)
+        fits = self.steps.map(fit, self.quantiles.tolist(), "quantiles", workers)
+        self._starts = [fit.start for fit in fits]
         covariance = None
-        if breads:
+        if cov_type is not None and units is None:
             variances = sample.weights if sample.panel.counts_rows else sample.weights**2
+            breads = [fit.bread for fit in fits if fit.bread]
             covariance = sandwich.independent_rows(
-                design, breads, self.quantiles, variances, sample.threads
+                sample.design, breads, self.quantiles, variances, sample.threads
             )
-        gap = max(start.gap for start in self._starts)
         return Estimate(
-            np.array(coef),
-            effects,
-            np.array(influence),
-            covariance,
-            np.array(noise or [0.0]),
-            gap,
-            tie_problems(tied),
+            coef=np.array([fit.coef for fit in fits]),
+            effects=[fit.effects for fit in fits],
+            influence=np.array([fit.influence for fit in fits if fit.influence is not None]),
+            covariance=covariance,
+            noise=np.array([fit.noise for fit in fits]),
+            gap=max(start.gap for start in self._starts),
+            problems=tie_problems(self.quantiles[[fit.tied for fit in fits]].tolist()),
+            losses=np.array([fit.loss for fit in fits]),
+        )
+
+    def _fit(
+        self, tau: float, cov_type: str | None, units: str | None, threads: int
+    ) -> QuantileFit:
+        point = solve(replace(self.problem(tau), threads=threads))
+        return self._describe(point, tau, cov_type, units, threads)
+
+    def _describe(
+        self, point: Point, tau: float, cov_type: str | None, units: str | None, threads: int
+    ) -> QuantileFit:
+        sample, design = self.sample, self.sample.design
+        effects = sample.label_effects(*design.effects(point.b, point.effects))
+        fit = QuantileFit(design.slopes(point.b), effects, point.as_start(), point.loss)
+        if cov_type is None:
+            return fit
+        curvature = self._curvature(point, tau, cov_type, threads)
+        bread = sandwich.bread(design, curvature, threads)
+        influence = (
+            None
+            if units is None
+            else bread.influence(design, point.scores, sample.units(units), threads)
+        )
+        noise = self._noise(curvature, cov_type)
+        return replace(
+            fit, bread=bread, influence=influence, noise=noise, tied=self._is_tied(point)
         )
 
     def refit(self, factors: Floats) -> Floats:
@@ -92,7 +125,7 @@ class Exact(Method):
         counts = self.sample.panel.counts_rows
         return weights, float(weights.sum() if counts else len(weights) - len(lone))
 
-    def _curvature(self, point: Point, tau: float, cov_type: str) -> Floats:
+    def _curvature(self, point: Point, tau: float, cov_type: str, threads: int) -> Floats:
         """Return each row's weight times its residual's density at zero."""
         sample, r = self.sample, point.residuals
         if cov_type == "nid":
@@ -102,8 +135,8 @@ class Exact(Method):
         if h == 0:
             return np.zeros(len(r))
         if cov_type == "kernel":
-            return kernel_density(r, sample.weights, h, sample.threads)
-        return left_out_density(r, weights, sample.layout, tau, h, sample.threads)
+            return kernel_density(r, sample.weights, h, threads)
+        return left_out_density(r, weights, sample.layout, tau, h, threads)
 
     def _noise(self, curvature: Floats, cov_type: str) -> float:
         """Return the reciprocal of the effective number of rows that the density rests on."""

@@ -8,6 +8,7 @@ import numpy as np
 from ..._inference import sandwich
 from ..._solvers.design import Design, build_design
 from ..._solvers.layout import MAX_LEVELS, Layout
+from ..._solvers.problem import Point
 from ..._solvers.selection import check_loss
 from ..._solvers.stacking import Rows, Solution, Stack
 from ..._typing import Bools, Floats, Ints
@@ -146,13 +147,16 @@ class Penalised(Method):
         )
 
     def estimate(self, cov_type: str | None, units: str | None) -> Estimate:
-        solutions, self._starts = [], []
-        for batch in self.steps.over(self.batches, "quantiles"):
+        self._starts: list[tuple[Stack, Point]] = []
+
+        def fit(batch: Ints) -> Solution:
             stack = self.stack(batch)
-            solutions.append(stack.solve(on_step=self.steps))
+            solution = stack.solve(on_step=self.steps)
             if cov_type is not None:
-                self._starts.append((stack, solutions[-1].point.as_start()))
-        return self.describe(solutions)
+                self._starts.append((stack, solution.point))
+            return solution
+
+        return self.describe(self.steps.map(fit, self.batches, "quantiles"))
 
     def refit(self, factors: Floats) -> Floats:
         factors = self.sample.arrange(factors) if self._by_period else factors

@@ -11,11 +11,11 @@ from ..._solvers.dense import gram, products
 from ..._solvers.exact import solve
 from ..._solvers.problem import Point, Problem
 from ..._solvers.quasi_likelihood import Smooth
+from ..._solvers.selection import check_loss
 from ..._typing import Bools, Floats
 from .._sample import Sample
-from .._ties import tie_problems
 from .base import Estimate
-from .exact import Exact
+from .exact import Exact, QuantileFit
 
 
 class QuasiLikelihood(Exact):
@@ -52,52 +52,45 @@ class QuasiLikelihood(Exact):
         return super().negligible_slopes()[self._inside]
 
     def estimate(self, cov_type: str | None, units: str | None) -> Estimate:
-        sample, design = self.sample, self.sample.design
-        coef, effects, influence, noise, sigmas, tied, gap = [], [], [], [], [], [], 0.0
-        self._starts = []
-        for tau in self.each_quantile():
-            point = solve(self.problem(tau))
-            self._starts.append(point.as_start())
-            fit = self._smooth(self.problem(tau), point, self.sigma)
-            b, level = self._solution(point, fit)
-            coef.append(design.slopes(b))
-            effects.append(sample.label_effects(*design.effects(b, np.array([level]))))
-            sigmas.append(0.0 if fit is None else fit.sigma * self.scale)
-            stalled = fit is not None and fit.promise > 1e-9 * abs(fit.value)
-            gap = max(gap, point.gap, fit.promise * self.scale if fit and stalled else 0.0)
-            if cov_type is None or cov_type == "bootstrap":
-                continue
-            if fit is None:
-                curvature = self._curvature(point, tau, cov_type)
-                bread, projected = sandwich.bread(design, curvature, sample.threads)
-                parts: Floats = bread.inverse @ sample.units(units or "row").sums(
-                    projected, point.scores, sample.threads
-                )
-                tied += [tau] if self._is_tied(point) else []
-            else:
-                curvature = sample.weights * fit.curvature
-                parts = self._smooth_influence(fit, tau, units or "row")
-            influence.append(parts[self._inside])
-            noise.append(self._noise(curvature, cov_type))
-        self._sigmas = sigmas
-        return Estimate(
-            np.array(coef),
-            effects,
-            np.array(influence),
-            None,
-            np.array(noise or [0.0]),
-            gap,
-            tie_problems(tied),
-            {"sigma": np.array(sigmas)},
+        self._sigmas: dict[float, float] = {}
+        estimate = super().estimate(cov_type, units or "row")
+        influence = (
+            estimate.influence[:, self._inside] if estimate.influence.size else estimate.influence
+        )
+        sigmas = np.array([self._sigmas[tau] for tau in self.quantiles])
+        return replace(estimate, influence=influence, extras={"sigma": sigmas})
+
+    def _fit(
+        self, tau: float, cov_type: str | None, units: str | None, threads: int
+    ) -> QuantileFit:
+        problem = replace(self.problem(tau), threads=threads)
+        point = solve(problem)
+        smooth = self._smooth(problem, point, self.sigma)
+        self._sigmas[tau] = 0.0 if smooth is None else smooth.sigma * self.scale
+        if smooth is None:
+            return self._describe(point, tau, cov_type, units, threads)
+        b, level = self._solution(point, smooth)
+        residuals, stalled = self.scale * smooth.u, smooth.promise > 1e-9 * abs(smooth.value)
+        gap = max(point.gap, smooth.promise * self.scale if stalled else 0.0)
+        loss = check_loss(residuals, problem.weights, tau)
+        fit = self._describe(
+            replace(point, b=b, effects=np.array([level]), loss=loss), tau, None, None, threads
+        )
+        fit = replace(fit, start=replace(point.as_start(), gap=gap))
+        if cov_type is None:
+            return fit
+        noise = self._noise(problem.weights * smooth.curvature, cov_type)
+        return replace(
+            fit, influence=self._smooth_influence(smooth, tau, units or "row"), noise=noise
         )
 
     def refit(self, factors: Floats) -> Floats:
         """Refit, leaving σ at 0 where the estimate lay on that boundary."""
         coef = []
-        for tau, start, sigma in zip(self.quantiles, self._starts, self._sigmas):
+        for tau, start in zip(self.quantiles, self._starts):
             problem = replace(self.problem(tau), weights=self.sample.weights * factors, threads=1)
             point = solve(problem, start)
-            fit = self._smooth(problem, point, self.sigma if sigma else 0.0)
+            fit = self._smooth(problem, point, self.sigma if self._sigmas[tau] else 0.0)
             coef.append(self.sample.design.slopes(self._solution(point, fit)[0]))
         return np.array(coef)
 
