@@ -1,5 +1,8 @@
 """Quantile regression for panel data, as scikit-learn estimators, with specification tests."""
 
+from importlib import import_module
+from types import ModuleType
+
 from ._compare import compare
 from ._report import Summary
 from ._version import __version__
@@ -43,3 +46,12 @@ __all__ = [
     "swamy_test",
     "wald_test",
 ]
+
+_SUBMODULES = ("datasets", "distributed", "metrics", "model_selection", "plotting", "preprocessing")
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import a submodule when it is first used."""
+    if name not in _SUBMODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(f".{name}", __name__)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import narwhals as nw
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._panel import parameters as check
@@ -15,6 +15,7 @@ from ._panel.columns import Columns, split_columns, to_floats
 from ._panel.ids import Ids, show
 from ._panel.table import find_column, find_ids
 from ._panel.timeline import joint_ticks, ordered_ticks
+from ._storage import Versioned
 from ._typing import Data, Floats, Ints
 
 __all__ = ["PanelLags"]
@@ -31,7 +32,7 @@ class _Rows:
     lagged: list[int]
 
 
-class PanelLags(TransformerMixin, BaseEstimator):
+class PanelLags(TransformerMixin, Versioned):
     """Add each group's earlier values of some columns.
 
     Lag ``j`` is the value ``j`` periods earlier in the same group, and NaN if that period is

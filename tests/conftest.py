@@ -18,7 +18,7 @@ def shared_data() -> Path:
     folder = os.environ.get("SKQUANTPANEL_TEST_DATA")
     if not folder:
         pytest.skip("set SKQUANTPANEL_TEST_DATA to the folder that holds factors/ and peers/")
-    return Path(folder)
+    return Path(folder).resolve()
 
 
 @pytest.fixture

@@ -30,9 +30,14 @@ PUBLISHED = {
 }
 
 
-def estimates(rng: np.random.Generator, law: str, n_periods: int) -> list[np.ndarray]:
+def estimates(
+    rng: np.random.Generator, law: str, n_periods: int, rescaled: bool
+) -> list[np.ndarray]:
     data = make_factor_returns(25, n_periods, random_state=rng, **LAWS[law])
-    model = CompositeQuantileRegressor().fit(data.factors, data.returns)
+    errors = data.returns - data.factors.to_numpy() @ data.beta.T
+    model = CompositeQuantileRegressor().fit(
+        data.factors, errors / errors.std() if rescaled else errors
+    )
     least_squares = grs_test(model).details["alpha"].to_numpy()
     return [
         least_squares,
@@ -68,13 +73,18 @@ def normality(rng: np.random.Generator, law: str) -> bool:
 def run(scale: float) -> Iterator[Table]:
     rows = []
     for law, published in PUBLISHED.items():
-        draws = [replicate(estimates, 200 * scale, law, n) for n in (100, 500)]
+        draws = [
+            replicate(estimates, 200 * scale, law, n, r) for r in (True, False) for n in (100, 500)
+        ]
         ratios = [d[:, 1].std() / d[:, 0].std() for d in draws]
-        rows.append(
-            [law, numbers(published), numbers(ratios), percents([d[:, 2].mean() for d in draws])]
-        )
+        coverage = percents([d[:, 2].mean() for d in draws[2:]])
+        rows.append([law, numbers(published), numbers(ratios[:2]), numbers(ratios[2:]), coverage])
     title = "Standard deviation of the CQR alpha over that of least squares, at T = 100 / 500"
-    yield f"{title} (5,000 assets).", ["Errors", "Paper", "Ours", "Coverage of 95% intervals"], rows
+    yield (
+        f"{title} (5,000 assets).",
+        ["Errors", "Paper", "Ours, rescaled", "Ours", "Coverage of 95% intervals"],
+        rows,
+    )
 
     cells = [(law, n, 0.0) for law in ("normal", "t₄", "t₄, correlated") for n in (120, 500)]
     cells += [

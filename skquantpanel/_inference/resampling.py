@@ -1,6 +1,7 @@
 """Running random draws in parallel, with results that do not depend on how they are shared out."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -64,7 +65,7 @@ class Steps:
     """A progress bar over some problems, beside which the solver's steps are counted."""
 
     def __init__(self, verbose: int) -> None:
-        self.verbose, self._count = verbose, 0
+        self.verbose, self._count, self._abandoned = verbose, 0, False
         self._bar: Any = None
 
     def map(
@@ -73,7 +74,11 @@ class Steps:
         """Return the outcome of each problem."""
 
         def one(index: int, _: int) -> Item:
-            outcome = task(problems[index])
+            try:
+                outcome = task(problems[index])
+            except BaseException:
+                self._abandoned = True
+                raise
             if self._bar is not None:
                 self._bar.update()
             return outcome
@@ -85,6 +90,9 @@ class Steps:
                 self._bar = None
 
     def __call__(self) -> None:
+        if self._abandoned:
+            # Ctrl-C reaches one thread only. The others stop here, at their next step.
+            raise CancelledError
         if self._bar is not None:
             self._count += 1
             self._bar.set_postfix(steps=self._count)

@@ -7,12 +7,17 @@ import numpy as np
 
 from .._typing import Bools, Floats, Ints
 from .dense import add_products, demean, subtract_rows
-from .design import ABSORBED, COLLINEAR
+from .design import ABSORBED, COLLINEAR, build_design
+from .exact import solve
+from .layout import Layout
+from .problem import Problem
 from .runtime import Span, group_spans, kernel, signed, sweep, unsigned
 from .selection import profile_groups, settle_groups
 from .simplex import OPTIMAL, TILT, gradient_tolerance, pivot, slope_tilt, workspace
 
 CHUNK_ROWS = 8_192
+#: A group with more rows than this, over all quantiles, is faster on the solver for large problems.
+LONG_GROUP = 20_000
 #: Rows of the scratch array that holds one group's problem.
 Y, W, TAU, UPPER, LOWER, R, PSI, SLACK, SPARE = range(9)
 
@@ -168,18 +173,47 @@ def fit_groups(
     tolerances = gradient_tolerance(q * np.add.reduceat(weights, offsets[:-1]), q * sizes)
     tilts = TILT * tolerances[:, None] * slope_tilt(k) * design.alive
 
+    fits = GroupFits(arrays[0], arrays[1], arrays[2], arrays[3], solved)
+
     def chunk(first: int, last: int) -> None:
+        # Only the last group of a chunk can be longer than a chunk.
+        short = last - int(q * sizes[last - 1] > LONG_GROUP)
+        if first < short:
+            fit_short(first, short)
+        if short < last:
+            _fit_long(design, y, weights, quantiles, short, fits)
+        if done is not None:
+            done(last - first)
+
+    def fit_short(first: int, last: int) -> None:
         length = q * int(sizes[first:last].max())
         floats = (np.empty(shape) for shape in ((k, length), (9, length), (k, k), (2, k), (2, q)))
         integers = (np.empty(size, dtype=np.int64) for size in (length, q + 1, q, k))
         data = (design.z, y, weights, offsets, quantiles, tolerances, tilts)
         _fit(*data, *arrays, solved, *floats, *integers, *workspace(length, k), first, last)
-        if done is not None:
-            done(last - first)
 
-    sweep(chunk, group_spans(offsets, CHUNK_ROWS // q), threads)
-    b, levels, residuals, scores = arrays
-    return GroupFits(b, levels, residuals, scores, solved)
+    sweep(chunk, group_spans(offsets, max(CHUNK_ROWS // q, 1)), threads)
+    return fits
+
+
+def _fit_long(
+    design: GroupDesign, y: Floats, weights: Floats, quantiles: Floats, group: int, fits: GroupFits
+) -> None:
+    """Solve one group as a model with an effect for each quantile's copy of its rows."""
+    rows, q = slice(*design.offsets[group : group + 2]), len(quantiles)
+    size = rows.stop - rows.start
+    w, tau = np.tile(weights[rows], q), np.repeat(quantiles, size if q > 1 else 1)
+    stacked = build_design(np.tile(design.z[:, rows], q), Layout(np.arange(q + 1) * size), w)
+    point = solve(Problem(stacked, np.tile(y[rows], q), w, tau))
+    fits.b[group], fits.levels[group] = (
+        stacked.slopes(point.b),
+        stacked.effects(point.b, point.effects)[0],
+    )
+    fits.residuals[:, rows], fits.scores[:, rows] = (
+        point.residuals.reshape(q, size),
+        point.scores.reshape(q, size),
+    )
+    fits.solved[group] = not point.gap
 
 
 @kernel

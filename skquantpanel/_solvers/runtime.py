@@ -8,6 +8,7 @@ data alone, and partial results are added in chunk order, so no result depends o
 import threading
 import zlib
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -102,5 +103,5 @@ def sweep(
     for thread in others:
         thread.join()
     if failures:
-        raise failures[0]
+        raise next((e for e in failures if not isinstance(e, CancelledError)), failures[0])
     return results

@@ -1,5 +1,6 @@
 """Tests that all assets' alphas are zero."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from .._inference.composite import fit_composite
-from .._inference.sandwich import default_lags, long_run
+from .._inference.sandwich import cosine_long_run, default_lags, long_run
 from .._panel import parameters as check
 from .._typing import Data, Floats
 from ._returns import Returns, source_of
@@ -81,13 +82,10 @@ def grs_test(
             extras={**extras, **sharpe},
         )
     series = errors * (1 - means @ data.design.z)
-    lags = int(default_lags(n_periods)) if cov == "hac" else 0
-    if lags:
+    if cov == "hac":
         source.panel.require_order("cov='hac'")
-    name = f"Wald test of zero alphas ({'HAC' if lags else 'White'})"
-    return _wald(
-        name, data, alphas, long_run(series, lags, data.ticks) / n_periods**2, lags, sharpe
-    )
+        return _hac("Wald test of zero alphas (HAC)", data, alphas, series, sharpe)
+    return _wald("Wald test of zero alphas (White)", data, alphas, series @ series.T, sharpe)
 
 
 def cqr_test(est: Any, *, assets: Any = None, location: str | None = None) -> HypothesisResult:
@@ -131,15 +129,11 @@ def cqr_test(est: Any, *, assets: Any = None, location: str | None = None) -> Hy
         *rows, np.arange(n_assets + 1) * n_periods, model.quantiles_, True, model._threads
     )
     level, slope = fit.influence(location)
-    lags = int(default_lags(n_periods)) if model.cov_type_ == "hac" else 0
-    if lags:
-        sums = long_run(fit.alpha_series(level, slope).reshape(shape), lags, data.ticks)
-    else:
-        level, slope, means = level.reshape(shape), slope.reshape(shape), data.standard_means
-        sums = level @ level.T + (means @ means) * slope @ slope.T
-    return _wald(
-        "CQR test of zero alphas", data, fit.alphas(location), sums / n_periods**2, lags, {}
-    )
+    name, alphas = "CQR test of zero alphas", fit.alphas(location)
+    if model.cov_type_ == "hac":
+        return _hac(name, data, alphas, fit.alpha_series(level, slope).reshape(shape), {})
+    level, slope, means = level.reshape(shape), slope.reshape(shape), data.standard_means
+    return _wald(name, data, alphas, level @ level.T + (means @ means) * slope @ slope.T, {})
 
 
 def _quadratic(alphas: Floats, covariance: Floats) -> float:
@@ -170,19 +164,14 @@ def _describe(
 
 
 def _wald(
-    name: str, data: Returns, alphas: Floats, covariance: Floats, lags: int, more: dict[str, float]
+    name: str, data: Returns, alphas: Floats, sums: Floats, more: dict[str, float]
 ) -> HypothesisResult:
-    """Refer Wald's statistic to an F law that allows for the estimated covariance."""
+    """Refer Wald's statistic, from the ``sums`` of the periods' squared influence, to an F law."""
     n_assets, n_periods = data.returns.shape
+    covariance = sums / n_periods**2
     statistic = _quadratic(alphas, covariance)
     df = float(n_periods - n_assets - data.design.width)
     ratio = statistic / n_assets * df / n_periods
-    if lags:
-        # A Bartlett sum is noisier than a plain one; this is the usual fixed-bandwidth allowance.
-        window = lags / n_periods
-        spent = window * (1 + 2 * (n_assets - 1) / 3)
-        ratio /= 1 + spent
-        df = min(df, max(1.5 * n_periods / (lags + 1), n_assets))
     details, extras = _describe(data, alphas, np.diag(covariance))
     pvalues = (
         float(special.fdtrc(n_assets, df, ratio)),
@@ -198,4 +187,25 @@ def _wald(
         f"F({n_assets}, {df:.0f}), allowing for the estimated covariance",
         details,
         extras={**extras, **more},
+    )
+
+
+def _hac(
+    name: str, data: Returns, alphas: Floats, series: Floats, more: dict[str, float]
+) -> HypothesisResult:
+    """Report the Newey-West statistic, with the p-value of a covariance whose law is known.
+
+    A Bartlett sum over many assets is far too noisy for any simple reference law.
+    """
+    n_assets, n_periods = series.shape
+    result = _wald(
+        name, data, alphas, long_run(series, int(default_lags(n_periods)), data.ticks), more
+    )
+    spare = n_periods - data.design.width - 1
+    count = min(int(0.4 * n_periods ** (2 / 3)) + 2 * n_assets, spare)
+    statistic = _quadratic(alphas, cosine_long_run(series, count) / (n_periods * spare))
+    df = count - n_assets + 1
+    pvalue = float(special.fdtrc(n_assets, df, statistic * df / (count * n_assets)))
+    return replace(
+        result, pvalue=pvalue, method=f"F({n_assets}, {df}), from {count} prewhitened cosine terms"
     )

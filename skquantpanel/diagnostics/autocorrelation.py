@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import special
 
 from .._inference.serial import auxiliary_regression, lag_rows, lag_scores, self_normalised
+from .._panel import Panel
 from .._panel import parameters as check
 from .._typing import Data, Floats, Ints
 from .._warn import warn
-from ..exceptions import InferenceWarning
+from ..exceptions import ExtremeQuantileWarning, InferenceWarning
 from ._residuals import Residuals, residuals_of
 from .result import HypothesisResult, by_quantile, documented, numbers, stack_details
 
@@ -176,25 +177,16 @@ def _test(name: str, residuals: Residuals, lags: int) -> HypothesisResult:
 
     outcomes, frames = [], []
     for errors in residuals.values:
-        response = (errors >= 0) * 1.0 if name == "QR-LM" else errors
-        if not np.ptp(response[rows]):
+        if not np.ptp(errors[rows]):
             raise ValueError(
-                f"The {name} test needs residuals that vary, but the model fits the rows exactly "
-                "or leaves them all on one side. Use more rows, or a quantile nearer the median."
+                f"The {name} test needs residuals that vary, but the model fits the rows exactly."
             )
-        fit = auxiliary_regression(response[rows], panel.x[:, rows], errors[earlier[:, rows]])
-        if fit is None:
+        outcome = _series_form(name, errors, panel, rows, earlier)
+        if outcome is None:
             raise too_many
-        if name == "QF":
-            statistic = fit.f_form
-            pvalue, method = special.fdtrc(lags, fit.df, statistic / lags), f"F({lags}, {fit.df})"
-        elif name == "Robust QF":
-            statistic = fit.robust_wald()
-            pvalue = special.fdtrc(lags, fit.df, fit.robust_wald(1.0) / lags)
-            method = f"F({lags}, {fit.df}), with the HC3 covariance"
-        else:
-            statistic = len(rows) * fit.r_squared
-            pvalue, method = special.chdtrc(lags, statistic), "asymptotic"
+        statistic, pvalue, method = outcome
+        # In a short group a tail effect is the least or greatest row, which only its zero marks.
+        response = np.sign(errors) if name == "QR-LM" else errors
         fitted = residuals.fitted if panel.n_groups > 1 else "nothing"
         scores = lag_scores(response, errors, panel.x, panel.offsets, earlier, fitted)
         if panel.n_groups > 1:
@@ -216,6 +208,32 @@ def _test(name: str, residuals: Residuals, lags: int) -> HypothesisResult:
         details=stack_details(frames, quantiles, one),
         quantile=None if quantiles is None else by_quantile(quantiles, one),
     )
+
+
+def _series_form(
+    name: str, errors: Floats, panel: Panel, rows: Ints, earlier: Ints
+) -> tuple[float, float, str] | None:
+    """Return the published statistic, with its p-value for one series and how that was found."""
+    response, lags = (errors[rows] >= 0) * 1.0 if name == "QR-LM" else errors[rows], len(earlier)
+    if not np.ptp(response):
+        if panel.n_groups == 1:
+            warn(
+                "The quantile is too extreme for the QR-LM test: the residuals all lie on one "
+                "side, so it can find nothing. Use qf_test, or more rows.",
+                ExtremeQuantileWarning,
+            )
+        return 0.0, 1.0, "asymptotic"
+    fit = auxiliary_regression(response, panel.x[:, rows], errors[earlier[:, rows]])
+    if fit is None:
+        return None
+    law = f"F({lags}, {fit.df})"
+    if name == "QF":
+        return fit.f_form, special.fdtrc(lags, fit.df, fit.f_form / lags), law
+    if name == "Robust QF":
+        pvalue = special.fdtrc(lags, fit.df, fit.robust_wald(1.0) / lags)
+        return fit.robust_wald(), pvalue, f"{law}, with the HC3 covariance"
+    statistic = len(rows) * fit.r_squared
+    return statistic, special.chdtrc(lags, statistic), "asymptotic"
 
 
 def _units(residuals: Residuals, groups: Ints, ticks: Ints, lags: int) -> tuple[Ints, str]:

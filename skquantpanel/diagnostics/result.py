@@ -111,7 +111,7 @@ class HypothesisResult:
         for name, value in self.extras.items():
             if np.isscalar(value):
                 text = format_number(value) if isinstance(value, float) else str(value)
-                facts[name.replace("_", " ").capitalize()] = text
+                facts[name.removeprefix("n_").replace("_", " ").capitalize()] = text
         skip = int(frame.index.name == "test")
         return Page(self.name, header[skip:], [[row[skip:] for row in rows]], 1 - skip, facts)
 

@@ -6,20 +6,17 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._inference.resampling import count_threads
 from .._panel import Panel, Table, build_panel, read_table
 from .._panel import parameters as check
 from .._panel.ids import Ids, show_some
+from .._storage import Versioned
 from .._typing import Bools, Data, Floats, Ints
 from .._warn import warn
 from ..exceptions import DroppedFeaturesWarning, ExtremeQuantileWarning, NoGroupsWarning
-
-#: The version of a pickled estimator's state. Raise it, and migrate in ``__setstate__``, whenever
-#: a stored attribute changes its name or meaning.
-FORMAT_VERSION = 1
 
 HOW_TO_PASS_IDS = (
     "Keep the ids in X and name their column in {column}, which works in every scikit-learn tool; "
@@ -29,7 +26,7 @@ HOW_TO_PASS_IDS = (
 _IDS = {"groups": True, "time": True}
 
 
-class PanelEstimator(RegressorMixin, BaseEstimator):
+class PanelEstimator(RegressorMixin, Versioned):
     """Base class. A subclass supplies ``_fit_panel`` and ``_predict_table``.
 
     Fitted attributes, private ones too, end in an underscore. They are plain: arrays, numbers,
@@ -332,16 +329,3 @@ class PanelEstimator(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        version = state.pop("_format_version", None)
-        if version != FORMAT_VERSION:
-            raise ValueError(
-                f"This {type(self).__name__} was stored in format {version}, and this release of "
-                f"skquantpanel reads formats up to {FORMAT_VERSION}. Upgrade skquantpanel."
-            )
-        super().__setstate__(state)

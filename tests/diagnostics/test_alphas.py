@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 from sklearn.linear_model import LinearRegression
 
 from skquantpanel import CompositeQuantileRegressor, conditional_kolmogorov_test, cqr_test, grs_test
@@ -145,6 +145,18 @@ def test_compact_covariance_equals_the_block_matrix_form(returns):
         [statistic, stats.f.sf(statistic * 145 / (T * 4), 4, 145)],
     )
     assert_allclose(model.intercept_stderr_, np.sqrt(np.diag(covariance) / T))
+
+
+def test_hac_pvalues_are_roughly_uniform_with_many_serially_dependent_assets():
+    rng, results = np.random.default_rng(0), []
+    for _ in range(100):
+        factors = rng.normal(0.5, 4.0, (160, 1))
+        errors = signal.lfilter([1], [1, -0.3], rng.normal(size=(160, 15)), axis=0)
+        model = CompositeQuantileRegressor(cov_type="hac").fit(factors, factors + errors)
+        results.append((grs_test(model, cov="hac"), cqr_test(model)))
+    for column in zip(*results):
+        assert stats.kstest([r.pvalue for r in column], "uniform").pvalue > 0.01
+        assert np.mean([r.pvalue_asymptotic < 0.05 for r in column]) > 0.3
 
 
 @pytest.mark.parametrize("test", [grs_test, cqr_test])

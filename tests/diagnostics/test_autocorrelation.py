@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression, QuantileRegressor
 from statsmodels.stats.diagnostic import acorr_breusch_godfrey
 
 from skquantpanel import PanelQuantileRegressor, breusch_godfrey_test, qf_test, qr_lm_test
-from skquantpanel.exceptions import InferenceWarning
+from skquantpanel.exceptions import ExtremeQuantileWarning, InferenceWarning
 from tests.helpers import ESTIMATORS, IDS, panel
 
 
@@ -98,6 +98,24 @@ def test_every_estimator_detects_dependence_and_only_that(estimator):
         qf_test(estimator(**IDS).fit(X, v)).pvalue for v in (y, y + 2 * shocks)
     )
     assert independent > 0.01 and dependent < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:Quantile .* too extreme", "ignore:Groups have only")
+def test_qr_lm_when_no_residual_is_negative(series):
+    X, y = series
+    with pytest.warns(ExtremeQuantileWarning, match="all lie on one side"):
+        assert (
+            qr_lm_test(PanelQuantileRegressor(quantile=0.001, effects="none").fit(X, y)).pvalue == 1
+        )
+    X, y = panel(500, 8)
+    walks = np.random.default_rng(0).normal(size=(500, 8)).cumsum(axis=1).ravel()
+    model = PanelQuantileRegressor(**IDS, quantile=0.1)
+    assert (
+        qr_lm_test(model.fit(X, y + 3 * walks)).pvalue
+        < 1e-6
+        < 0.01
+        < qr_lm_test(model.fit(X, y)).pvalue
+    )
 
 
 def test_bad_lags_and_repeated_periods(data):

@@ -101,6 +101,22 @@ def test_batched_groups(quantiles):
             assert_allclose(check_loss(fits.residuals[:, rows].ravel(), tau, w), best, atol=1e-9)
 
 
+@pytest.mark.parametrize("quantiles", [[0.3], [0.25, 0.5, 0.75]])
+def test_long_groups_give_the_same_fit_on_either_solver(quantiles, monkeypatch):
+    rng, offsets = np.random.default_rng(0), np.array([0, 30, 21_030, 21_100, 42_101])
+    x = rng.normal(size=(3, offsets[-1]))
+    x[1, 21_100:] = 4.0
+    design, y = (
+        batch.whiten_groups(x, np.ones(offsets[-1]), offsets),
+        x[0] + rng.normal(size=offsets[-1]),
+    )
+    large = batch.fit_groups(design, y, np.array(quantiles))
+    monkeypatch.setattr(batch, "LONG_GROUP", 10**9)
+    small = batch.fit_groups(design, y, np.array(quantiles))
+    for name in ("b", "levels", "residuals"):
+        assert_allclose(getattr(large, name), getattr(small, name), atol=1e-10)
+
+
 def test_batched_groups_never_read_unset_scratch(monkeypatch):
     class Poisoned:
         def __getattr__(self, name):
