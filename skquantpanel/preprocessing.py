@@ -146,17 +146,16 @@ class PanelLags(TransformerMixin, Versioned):
         lagged = np.full((len(self._lagged_), len(self.lags_), columns.n_rows), np.nan)
         if len(rows.places):
             lagged[:, :, rows.places] = self._look_back(rows)
-        kept, added = self._kept(), lagged.reshape(-1, columns.n_rows)
-        new = dict(zip(self.get_feature_names_out()[len(kept) :], added))
+        kept, added = self._kept(), np.concatenate(list(lagged))
+        names = list(self.get_feature_names_out())
+        new = dict(zip(names[len(kept) :], added))
         if isinstance(X, pd.DataFrame):
-            return pd.concat(
-                [X.iloc[:, kept].rename(columns=str), pd.DataFrame(new, X.index)], axis=1
-            )
+            return X.iloc[:, kept].set_axis(names[: len(kept)], axis=1).assign(**new)
         if columns.names is None:
             return np.column_stack([*(columns.values[j] for j in kept), *added])
         frame = nw.from_native(X, eager_only=True)
         series = (nw.new_series(name, v, backend=frame.implementation) for name, v in new.items())
-        return frame.with_columns(*series).select(list(self.get_feature_names_out())).to_native()
+        return frame.with_columns(*series).select(names).to_native()
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Return the names of the output's columns.

@@ -99,6 +99,14 @@ def test_absorbed_columns(data, effects, column):
     assert model.coef_[2] == 0
 
 
+@every_estimator
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_units_whose_squares_overflow(data, estimator, unit):
+    X, y = data
+    with pytest.raises(ValueError, match="column 'a'.*Rescale"):
+        estimator(**IDS).fit(X.assign(a=X.a * unit), y)
+
+
 @quiet
 @every_estimator
 def test_a_cubic_trend(estimator):

@@ -204,6 +204,9 @@ def build_panel(table: Table, missing: str) -> Panel:
         x, y = x.take(rows, axis=1), y[rows]
         weights = None if weights is None else weights[rows]
 
+    for name, column in zip([*(f"column {name!r}" for name in table.names), "y"], [*x, y]):
+        _check_size(column, name)
+
     if groups is None:
         offsets = np.array([0, n])
     else:
@@ -224,6 +227,15 @@ def build_panel(table: Table, missing: str) -> Panel:
         disorder=disorder,
         rows=rows,
     )
+
+
+def _check_size(column: Floats, what: str) -> None:
+    size = max(column.max(), -column.min())
+    if size and not 1e-100 < size < 1e100:
+        raise ValueError(
+            f"The values in {what} reach {size:.3g}, and their squares cannot be represented. "
+            "Rescale them to a size between 1e-100 and 1e100."
+        )
 
 
 def _sort(key: Ints) -> Ints:

@@ -14,8 +14,9 @@ LONGEST_HOLIDAY = 4
 def time_ticks(labels: np.ndarray, ranking: np.ndarray | None = None) -> Ints:
     """Number distinct labels in time order, leaving out a number for each period that is missing.
 
-    The period is the usual distance between neighbours, in months where the dates are monthly.
-    Times with no usual distance count as consecutive. Raises `NotTimes` if there is no order.
+    The period is the least, or else the usual, distance between neighbours, in months where the
+    dates are monthly. Times with no usual distance count as consecutive. Raises `NotTimes` if there
+    is no order.
     """
     times = _sortable(labels, ranking)
     order = np.argsort(times, kind="stable")
@@ -118,6 +119,12 @@ def _strides(times: np.ndarray) -> Ints:
         elif shortest >= 1:
             times = days
     distances = np.diff(times).astype(np.float64)
+    if times.dtype.kind in "iuf" or times.dtype == "datetime64[M]":
+        # Counts and months have gaps wherever they skip their least step, however often they do.
+        lone = len(distances) == 1 and times.dtype.kind != "M" and distances[0] % 1 == 0
+        multiples = np.minimum(distances / (1 if lone else distances.min()), 1e9)
+        if np.allclose(multiples, np.rint(multiples), rtol=0, atol=1e-6):
+            return np.rint(multiples).astype(np.int64)
     usual = np.sort(distances)[(len(distances) - 1) // 2]
     strides = np.rint(np.minimum(distances / usual, 1e9)).astype(np.int64)
     regular = np.mean(np.abs(distances / usual - 1) < 0.2) >= 0.5 and strides.min() >= 1

@@ -78,6 +78,16 @@ class Constraints:
             return all(constraint.value(0.0) for constraint in self.others)
         return _solve(cp.Minimize(0), [*self.others, self.coef == coef]) == cp.OPTIMAL
 
+    def check_met(self, unit: float) -> None:
+        """Raise if the solver's absolute tolerance has hidden the breach of a small constraint."""
+        for constraint in self.others:
+            size = max(np.abs(side.value).max() for side in constraint.args)
+            if np.max(constraint.violation()) > 1e-5 * max(size, unit):
+                raise ValueError(
+                    f"cvxpy could not meet the constraint {constraint} accurately. Rescale y or "
+                    "the features, so that the slopes are nearer 1 in size."
+                )
+
     def on(self, scaled: Any, units: Floats) -> list[Any]:
         """Return the constraints on slopes that are ``units`` (k, m) times a variable."""
         matrix = self.matrix @ units
@@ -130,6 +140,9 @@ def constrained_slopes(stack: Stack, constraints: list[Constraints], kept: Bools
             "and the constraints to sizes near 1."
         )
     scaled = np.asarray(unknowns.value)[places]
+    for each, values, own in zip(constraints, scaled, places):
+        each.coef.value = np.eye(len(kept))[:, kept] @ (values * y_unit / spreads[own])
+        each.check_met(y_unit / spreads[own].max())
     return np.where(np.abs(scaled) > 1e-10, scaled, 0.0) * y_unit / spreads[places]
 
 

@@ -223,6 +223,11 @@ def test_nonlinear_constraints_and_extra_variables(data):
         assert_allclose(direct.coef_, lifted.coef_, atol=1e-7)
 
 
+def test_a_constraint_below_the_solver_s_tolerance_is_not_ignored(data):
+    with pytest.raises(ValueError, match="could not meet the constraint.*Rescale"):
+        fit((data[0], data[1] * 1e-9), constraints=lambda b: [cp.norm(b) <= 1e-9])
+
+
 def test_constraints_keep_collinear_columns(data):
     X, y = data
     with pytest.warns(InferenceWarning, match="'c' are collinear.*stay in"):

@@ -40,6 +40,13 @@ def test_order_and_one_gap(labels):
     assert ticks(labels[::-1]) == [4, 2, 1, 0]
 
 
+@pytest.mark.parametrize(
+    "years", [[1996, 1997, 1999, 2001, 2003], [1990, 1991, 2000, 2010, 2020], [1990, 1995]]
+)
+def test_gaps_may_outnumber_the_neighbours(years):
+    assert ticks(years) == [year - years[0] for year in years]
+
+
 def test_weekends_are_no_gaps_in_trading_days():
     assert ticks(pd.bdate_range("2024-01-03", periods=8)) == list(range(8))
 
