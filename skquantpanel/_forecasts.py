@@ -71,8 +71,7 @@ def forecast(
             raise ValueError(f"{purpose} needs a model of quantiles: set loss='quantile'.")
         level = inner.alpha if isinstance(inner, GradientBoostingRegressor) else inner.quantile
         return np.array([level]), read_forecasts(y, model.predict(X), sample_weight)
-    # Ids that are routed for a splitter's sake are not for a model that finds its own in X.
-    ids = (groups if inner.group_col is None else None, time if inner.time_col is None else None)
+    ids = inner._ids_not_in_x(groups, time)
     actual, predicted, weights = inner._forecasts(
         found.transform(X, None)[0], y, *ids, sample_weight
     )

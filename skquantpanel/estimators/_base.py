@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -201,6 +202,9 @@ class PanelEstimator(RegressorMixin, Versioned):
         """Return the response, the predictions and the weights of the rows that can be scored."""
         check_is_fitted(self)
         self._require_y(y)
+        if get_config()["enable_metadata_routing"]:
+            # scikit-learn 1.6 routes to score by the class's requests, not by this instance's.
+            groups, time = self._ids_not_in_x(groups, time)
         table = self._read(X, y, groups, time, sample_weight, reset=False)
         predictions = self._predict_rows(table)
         assert table.y is not None
@@ -214,6 +218,10 @@ class PanelEstimator(RegressorMixin, Versioned):
             predictions[keep],
             None if table.weights is None else table.weights[keep],
         )
+
+    def _ids_not_in_x(self, groups: Data, time: Data) -> tuple[Data, Data]:
+        """Drop the ids that were routed for a splitter's sake, if X holds this model's own."""
+        return groups if self.group_col is None else None, time if self.time_col is None else None
 
     def _forecasts(
         self, X: Data, y: Data, groups: Data, time: Data, sample_weight: Data
