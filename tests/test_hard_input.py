@@ -224,6 +224,24 @@ def test_ties_give_the_optimum_and_never_a_silent_nan(data, estimator, kind):
         )
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        sqp.MDQuantile(quantile=0.25, method="melly-pons"),
+        sqp.MDQuantile(quantile=0.25, weighting="equal"),
+        sqp.PanelQuantileRegressor(method="moments"),
+        sqp.CorrelatedRandomEffectsQR(quantile=0.25, sigma=0.3),
+        Composite(),
+    ],
+    ids=repr,
+)
+def test_a_standard_error_is_never_mere_rounding(model):
+    for seed in range(30):
+        X, y = panel(3, 7 + seed % 5, seed)
+        said = fit_recording(model.set_params(**IDS), X, np.maximum(y + seed % 3, 0).round())
+        assert not (model.stderr_ < 1e-10).any() and (np.isfinite(model.stderr_).all() or said)
+
+
 @NO_GROUPS
 @every_estimator
 def test_three_rows(estimator):

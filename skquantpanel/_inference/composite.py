@@ -104,6 +104,32 @@ class CompositeFit:
             "ji,ji->i", self.by_row(self.standard_means.T), self.design.z
         )
 
+    def independent_covariances(self, location: str, counts_rows: bool) -> tuple[Floats, Floats]:
+        """Return each asset's variance of alpha and covariance of slopes, for independent rows."""
+        (level, slope), mixing = self.influence(location), self.design.mixing
+        share = (1.0 if counts_rows else self.design.weights) / self.by_row(
+            self.totals(np.ones(1)) ** 2
+        )
+        slope_variance = self.totals(share * slope**2)
+        variance = self.totals(share * level**2) + slope_variance * (self.standard_means**2).sum(
+            axis=1
+        )
+        return variance, mixing.transpose(0, 2, 1) @ mixing * slope_variance[:, None, None]
+
+    def hac_covariances(self, location: str, ticks: Ints) -> tuple[Floats, Floats, Floats]:
+        """Return the same from Bartlett sums, with their degrees of freedom."""
+        (level, slope), design = self.influence(location), self.design
+        series = np.vstack([slope * design.z, self.alpha_series(level, slope)])
+        series *= design.weights / self.by_row(self.totals(np.ones(1)))
+        sizes = np.diff(design.offsets)
+        factor, df = bartlett_correction(sizes, default_lags(sizes))
+        sums = LongRun(ticks).sums(series, design.offsets, self.threads) * factor[:, None, None]
+        return (
+            sums[:, -1, -1],
+            design.mixing.transpose(0, 2, 1) @ sums[:, :-1, :-1] @ design.mixing,
+            df,
+        )
+
 
 def fit_composite(
     x: Floats,

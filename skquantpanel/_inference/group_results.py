@@ -81,6 +81,14 @@ class GroupResults:
         factor = self.factor[:, q]
         return tau * (1 - tau) * (factor @ np.ascontiguousarray(factor.transpose(0, 2, 1)))
 
+    def negligible_slopes(self, kept: Bools) -> Floats:
+        """Return, for each kept slope, a size that rounding could explain."""
+        noise = np.median(self.spread) or np.sqrt(self.mean_variance.mean())
+        variances = np.diagonal(self.covariance, axis1=1, axis2=2).mean(axis=0) + self.means.var(
+            axis=0
+        )
+        return 1e-11 * noise / np.sqrt(variances[kept])
+
     def identified(self) -> Bools:
         """Mark the features that get a slope."""
         return identified_features(self.alive, self.counts)

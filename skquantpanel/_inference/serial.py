@@ -9,6 +9,7 @@ from .._solvers.batch import least_squares, whiten_groups
 from .._solvers.design import build_design
 from .._solvers.layout import Layout
 from .._typing import Floats, Ints
+from .groupwise import invert
 
 
 def lag_rows(groups: Ints, ticks: Ints, lag: int) -> Ints:
@@ -46,10 +47,13 @@ class Auxiliary:
         )
 
     def robust_wald(self, leverage_power: float = 0.0) -> float:
-        """Return Wald's statistic under White's covariance; a power of 1 makes it HC3."""
+        """Return Wald's statistic under White's covariance; a power of 1 makes it HC3.
+
+        It is NaN if that covariance is singular.
+        """
         scores = self.lags * self.errors / np.maximum(1 - self.leverages, 1e-6) ** leverage_power
         sums = len(self.errors) * self.gains
-        return float(sums @ np.linalg.solve(scores @ scores.T, sums))
+        return float(sums @ invert(scores @ scores.T) @ sums)
 
 
 def auxiliary_regression(response: Floats, x: Floats, lagged: Floats) -> Auxiliary | None:

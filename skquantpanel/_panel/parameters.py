@@ -50,6 +50,12 @@ def check_number(name: str, value: Any, *, positive: bool = False) -> None:
         raise ValueError(f"{name} must be a finite number {bound}; got {value!r}.")
 
 
+def check_range(name: str, value: Any, low: float, high: float = np.inf) -> None:
+    """Require a number strictly between two bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        raise ValueError(f"{name} must lie strictly between {low:g} and {high:g}; got {value!r}.")
+
+
 def check_level(level: Any) -> None:
     """Require a confidence level."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:

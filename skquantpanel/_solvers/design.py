@@ -54,11 +54,6 @@ class Design:
         coef[self.kept] = b[: len(self.z)] @ self.mixing
         return coef
 
-    def coordinates(self, coef: Floats) -> Floats:
-        """Return the ``b`` that has these slopes on the columns of ``x``."""
-        slopes = np.linalg.solve(self.mixing.T, coef[self.kept])
-        return np.concatenate([slopes, np.zeros(self.layout.n_levels)])
-
     def effects(self, b: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
         """Return the group and level effects that go with the columns of ``x``."""
         k = len(self.z)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ._arguments import check_count, check_number
+from .._panel import parameters as check
 from ._factor_file import check_table_argument, choose_table
 from ._factor_tables import find_tables
 from ._factor_text import FactorFileError, is_zip, read_bytes, to_text
@@ -81,8 +81,8 @@ def fetch_french(
             f"got {name!r}. To read a file on disk, use read_factor_file."
         )
     check_table_argument(table)
-    check_number(timeout, "timeout", 0)
-    check_count(max_bytes, "max_bytes")
+    check.check_range("timeout", timeout, 0)
+    check.check_integer("max_bytes", max_bytes, 1)
     if not base_url.startswith(("http://", "https://")):
         raise ValueError(f"base_url must start with http:// or https://; got {base_url!r}.")
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 from sklearn.utils import Bunch
 
-from ._arguments import check_count, check_number
+from .._panel import parameters as check
 
 _DEGREES_OF_FREEDOM = {"normal": None, "t3": 3, "t5": 5}
 _SCALE_FLOOR = 0.05
@@ -107,13 +107,13 @@ def make_panel(
     >>> panel.true_coef(0.9).round(2)
     array([1.64, 1.  ])
     """
-    check_count(n_groups, "n_groups")
-    check_count(n_periods, "n_periods")
-    check_count(n_features, "n_features")
-    check_number(heteroscedasticity, "heteroscedasticity", 0, include_low=True)
-    check_number(slope_spread, "slope_spread", 0, include_low=True)
-    check_number(serial_correlation, "serial_correlation", -1, 1)
-    check_number(dynamic, "dynamic", -1, 1)
+    check.check_integer("n_groups", n_groups, 1)
+    check.check_integer("n_periods", n_periods, 1)
+    check.check_integer("n_features", n_features, 1)
+    check.check_number("heteroscedasticity", heteroscedasticity)
+    check.check_number("slope_spread", slope_spread)
+    check.check_range("serial_correlation", serial_correlation, -1, 1)
+    check.check_range("dynamic", dynamic, -1, 1)
     if errors not in _DEGREES_OF_FREEDOM:
         raise ValueError(f"errors must be one of {list(_DEGREES_OF_FREEDOM)}; got {errors!r}.")
 

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Bunch
 
-from ._arguments import check_count, check_number
+from .._panel import parameters as check
 
 _LAWS = ("normal", "t", "laplace", "contaminated", "skewed")
 _OUTLIER_SHARE = 0.05
@@ -78,13 +78,13 @@ def make_factor_returns(
     >>> market.returns.shape, market.factors.shape, market.beta.shape
     ((120, 10), (120, 3), (10, 3))
     """
-    check_count(n_assets, "n_assets")
-    check_count(n_periods, "n_periods")
-    check_count(n_factors, "n_factors")
-    check_number(error_std, "error_std", 0)
-    check_number(factor_std, "factor_std", 0)
-    check_number(factor_mean, "factor_mean", -math.inf)
-    check_number(correlation, "correlation", -1 / max(n_assets - 1, 1), 1)
+    check.check_integer("n_assets", n_assets, 1)
+    check.check_integer("n_periods", n_periods, 1)
+    check.check_integer("n_factors", n_factors, 1)
+    check.check_range("error_std", error_std, 0)
+    check.check_range("factor_std", factor_std, 0)
+    check.check_range("factor_mean", factor_mean, -math.inf)
+    check.check_range("correlation", correlation, -1 / max(n_assets - 1, 1), 1)
     alphas = np.asarray(alpha, dtype=float)
     if alphas.shape not in ((), (n_assets,)) or not np.isfinite(alphas).all():
         raise ValueError(f"alpha must be one finite number, or {n_assets} (one for each asset).")
@@ -133,13 +133,13 @@ def _standard_errors(
     if law == "laplace":
         return rng.laplace(0, math.sqrt(0.5), shape)
     if law == "t":
-        check_number(df, "df", 2)
+        check.check_range("df", df, 2)
         return rng.standard_t(df, shape) * math.sqrt(1 - 2 / df)
     if law == "skewed":
-        check_number(df, "df", 0)
+        check.check_range("df", df, 0)
         return (rng.chisquare(df, shape) - df) / math.sqrt(2 * df)
     if law == "contaminated":
-        check_number(outlier_scale, "outlier_scale", 0)
+        check.check_range("outlier_scale", outlier_scale, 0)
         scale = np.where(rng.random(shape) < _OUTLIER_SHARE, outlier_scale, 1.0)
         variance = 1 + _OUTLIER_SHARE * (outlier_scale**2 - 1)
         return rng.standard_normal(shape) * scale / math.sqrt(variance)

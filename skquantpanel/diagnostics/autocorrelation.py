@@ -182,7 +182,7 @@ def _test(name: str, residuals: Residuals, lags: int) -> HypothesisResult:
                 f"The {name} test needs residuals that vary, but the model fits the rows exactly."
             )
         outcome = _series_form(name, errors, panel, rows, earlier)
-        if outcome is None:
+        if outcome is None or np.isnan(outcome[:2]).any():
             raise too_many
         statistic, pvalue, method = outcome
         # In a short group a tail effect is the least or greatest row, which only its zero marks.

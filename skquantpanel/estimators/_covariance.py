@@ -145,6 +145,7 @@ def estimate_with_covariance(
         estimate = _combine(terms, kind, "row" if len(terms) > 1 else None)
         matrix, label = _independent(estimate, sample.panel), f"{kind} sandwich, independent rows"
 
+    zero_rounding(matrix, method.negligible_slopes())
     problems = list(dict.fromkeys(estimate.problems))
     if by_group:
         df = np.maximum(effective - 1, 1.0)
@@ -199,7 +200,14 @@ def _period_ticks(panel: Panel) -> Ints:
     return time_ticks(panel.times, panel.ranking)
 
 
+def zero_rounding(matrix: Floats, negligible: Floats) -> None:
+    """Make exactly zero, and so reported, the variances that are only rounding."""
+    places = np.diag(matrix) <= np.resize(negligible, len(matrix)) ** 2
+    matrix[places] = matrix[:, places] = 0.0
+
+
 def blank_lone_clusters(matrix: Floats, effective: Floats, names: np.ndarray) -> list[str]:
+    """Blank the slopes that rest on one cluster, and return the reason."""
     lone = effective < LONE_CLUSTER
     if not lone.any():
         return []

@@ -118,4 +118,8 @@ class Sample:
             weights = weights[self._periods_seen]
         totals = np.maximum(np.bincount(period_parts, weights), np.finfo(float).tiny)
         means = np.bincount(period_parts, weights * periods) / totals
-        return Effects(groups + means[group_parts], periods - means[period_parts])
+        centred = np.zeros(self.n_periods)
+        centred[self._periods_seen if self.order is not None else slice(len(periods))] = (
+            periods - means[period_parts]
+        )
+        return Effects(groups + means[group_parts], centred)

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._inference import sandwich
 from .._inference.composite import CompositeFit, fit_composite, least_squares_alphas
-from .._inference.group_results import LongRun, identified_features, usable_groups
+from .._inference.group_results import identified_features, usable_groups
 from .._panel import Panel, Table, build_panel
 from .._panel import parameters as check
 from .._panel.ids import show_some
@@ -226,27 +225,21 @@ class CompositeQuantileRegressor(PanelEstimator):
         df = np.maximum(n - kept.sum() - 1, 1.0)
         if self.cov_type is None:
             return np.full(len(n), np.nan), np.full(mixing.shape, np.nan), df
-        level, slope = fit.influence(self.location)
-        weight = fit.totals(np.ones(1))
         if self.cov_type == "iid":
-            share = (1.0 if panel.counts_rows else panel.weights) / fit.by_row(weight**2)
-            slope_variance = fit.totals(share * slope**2)
-            variance = fit.totals(share * level**2) + slope_variance * (fit.standard_means**2).sum(
-                axis=1
-            )
-            cov = mixing.transpose(0, 2, 1) @ mixing * slope_variance[:, None, None]
+            variance, cov = fit.independent_covariances(self.location, panel.counts_rows)
         else:
-            series = np.vstack([slope * fit.design.z, fit.alpha_series(level, slope)])
-            series *= panel.weights / fit.by_row(weight)
-            factor, hac_df = sandwich.bartlett_correction(
-                panel.sizes, sandwich.default_lags(panel.sizes)
+            variance, cov, hac_df = fit.hac_covariances(
+                self.location, panel.ticks("cov_type='hac'")
             )
-            sums = LongRun(panel.ticks("cov_type='hac'")).sums(series, panel.offsets, self._threads)
-            sums *= factor[:, None, None]
-            variance, df = sums[:, -1, -1], np.maximum(np.minimum(df, hac_df), 1.0)
-            cov = mixing.transpose(0, 2, 1) @ sums[:, :-1, :-1] @ mixing
-        self._doubt(fit, panel, usable, variance > 0)
-        blank = np.where(variance > 0, 1.0, np.nan)
+            df = np.maximum(np.minimum(df, hac_df), 1.0)
+        # With very few rows the scores can cancel, which leaves a variance of rounding.
+        standard = np.einsum("gjm,gjl,glm->gm", fit.design.root, cov, fit.design.root)
+        floor = (1e-9 * fit.losses / fit.totals(np.ones(1))) ** 2
+        estimable = (variance > floor) & ((standard > floor[:, None]) | ~fit.design.alive).all(
+            axis=1
+        )
+        self._doubt(fit, panel, usable, estimable)
+        blank = np.where(estimable, 1.0, np.nan)
         return variance * blank, cov * blank[:, None, None], df
 
     def _least_squares_alphas(self, panel: Panel) -> tuple[Floats, Floats]:
@@ -257,12 +250,21 @@ class CompositeQuantileRegressor(PanelEstimator):
 
     def _doubt(self, fit: CompositeFit, panel: Panel, usable: Bools, estimable: Bools) -> None:
         assets = self.groups_[self._places_]
-        if (usable & ~estimable).any():
-            who = "y" if self._single else show_some(assets[usable & ~estimable])
-            self._notes_.append(
-                f"The factors span {who} exactly, so no residual is left to estimate a density or "
-                "to bootstrap, and the standard errors are NaN."
-            )
+        spanned = fit.losses == 0
+        for chosen, reason in (
+            (
+                spanned,
+                "The factors span {} exactly, so no residual is left to estimate a density or to "
+                "bootstrap",
+            ),
+            (
+                ~spanned,
+                "There are too few distinct residuals of {} to estimate a density or to bootstrap",
+            ),
+        ):
+            if (lacking := chosen & usable & ~estimable).any():
+                who = "y" if self._single else show_some(assets[lacking])
+                self._notes_.append(f"{reason.format(who)}, and the standard errors are NaN.")
         zeros = np.add.reduceat(fit.fits.residuals == 0, panel.offsets[:-1], axis=1, dtype=np.int64)
         tied = (zeros > 2 * (len(panel.x) + 1) + TIED_SHARE * panel.sizes) & usable & estimable
         where = "" if self._single else f" This concerns {show_some(assets[tied.any(axis=0)])}."

@@ -15,7 +15,7 @@ from .._panel import parameters as check
 from .._panel.join import join_panels
 from .._solvers.selection import weighted_quantile
 from .._typing import Bools, Data, Floats
-from ._covariance import Covariance
+from ._covariance import Covariance, zero_rounding
 from ._galvao_wang import can_halve, galvao_wang, usable_groups
 from ._melly_pons import identified_features, melly_pons
 from ._per_group import (
@@ -269,6 +269,8 @@ class MDQuantile(QuantileEstimator):
 
         coef = np.zeros((len(self.quantiles_), len(kept)))
         coef[:, kept], covariance = self._second_stage(per_group, kept, usable)
+        if covariance is not None:
+            zero_rounding(covariance.matrix, whole.take(usable).negligible_slopes(kept))
         effects, intercepts = _pooled_effects(whole, coef, self.quantiles_)
         self.group_effects_ = self._public(effects - intercepts[:, None])
         self._store(coef, intercepts, np.full(len(coef), np.nan))

@@ -49,6 +49,17 @@ def test_moments_step_by_step(effects, size):
     assert_allclose(model.predict(X), design @ (location + level * scale), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted scale")
+def test_two_way_jackknife_with_more_periods_than_groups():
+    X, y = panel(6, 60)
+    model = PanelQuantileRegressor(**IDS, quantile=0.3, method="moments", effects="twoway")
+    whole, *halves = (model.fit(X[r], y[r]).coef_ for r in (X.t >= 0, X.t < 30, X.t >= 30))
+    assert_allclose(
+        model.set_params(bias_correction="jackknife").fit(X, y).coef_,
+        2 * whole - np.mean(halves, axis=0),
+    )
+
+
 def test_non_positive_scales_are_counted(data):
     X, y = data
     noise = np.exp(2 * X.a) * np.random.default_rng(0).normal(size=len(y))
