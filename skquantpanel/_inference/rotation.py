@@ -254,7 +254,11 @@ def null_distribution(
     )
     evidence, second_gains = zip(*run(rotations, range(count)))
     table = np.stack(evidence, axis=1)
-    distortion = table[:, :, 0].sum() / sum(second_gains) if sum(second_gains) > 0 else 1.0
+    gains, second = table[:, :, 0].sum(axis=0), np.array(second_gains)
+    distortion, distortion_error = 1.0, 0.0
+    if second.sum() > 0:
+        distortion = gains.sum() / second.sum()
+        distortion_error = (gains - second).std() / np.sqrt(count) / second.mean()
     # A group's few rotations understate its variance, and their mean is itself uncertain.
     distinct = np.minimum(_offset_range(layout.sizes)[1], count)[:, None, None]
     centre = table[:, :, :2].mean(axis=1, keepdims=True)
@@ -269,11 +273,24 @@ def null_distribution(
         ].sum(axis=0)
         for done in range(0, n_resamples, block)
     ]
-    # Estimating the effects and the scale leaves a relative error of order 1 / T in the mean of the
-    # draws. It matters only with thousands of groups, where it would outgrow their spread.
-    doubt = (0.15 + unevenness + 0.5 * comparison.n_free) * np.mean(1 / layout.sizes)
+    shift, doubt = _allowances(comparison, unevenness)
     draws = distortion * comparison.statistic(np.vstack(totals))
-    return observed, draws * (1 + doubt * rng.normal(size=n_resamples))
+    errors = np.hypot(doubt, distortion_error) * rng.normal(size=n_resamples)
+    return observed, draws * (1 + shift + errors)
+
+
+def _allowances(comparison: Comparison, unevenness: float) -> tuple[float, float]:
+    """Return the relative bias of the draws' mean, and its uncertainty, both of order 1 / T.
+
+    They come from estimating the effects and the scale, and their constants from simulation. The
+    bias grows with the slopes that share a group's few rows beyond the quantile, and with the
+    heteroscedasticity. The uncertainty matters only with thousands of groups, where it would
+    outgrow the draws' spread.
+    """
+    tau, n_free, inverse = comparison.tau, comparison.n_free, np.mean(1 / comparison.layout.sizes)
+    crowding = unevenness * (len(comparison.x) - 1) + 0.7 * n_free
+    shift = 0.0 if tau is None else 0.06 * crowding / (tau * (1 - tau))
+    return float(shift * inverse), float((0.15 + unevenness + 0.5 * n_free) * inverse)
 
 
 def _variance_ratio(values: Floats, layout: Layout) -> float:
