@@ -21,7 +21,6 @@ OTHERS: list[tuple[str, int, int, Any]] = [
     ("unequal scales, weights", 50, 30, None),
     ("γ=0.1", 4, 60, None),
     ("γ=0.5", 300, 12, None),
-    ("γ=0.5", 1000, 30, None),
 ]
 
 

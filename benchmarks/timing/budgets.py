@@ -107,6 +107,22 @@ def _interrupt(size: tuple[int, int], settings: dict[str, Any], delay: float) ->
     return time.perf_counter() - start
 
 
+def start_up() -> list[list[str]]:
+    """Time whole processes, beginning with an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        process = partial(_python, NUMBA_CACHE_DIR=cache, PYTHONDONTWRITEBYTECODE="")
+        start = time.perf_counter()
+        process(FIRST_FIT)
+        times = {
+            "First fit ever, with import and compilation": time.perf_counter() - start,
+            "Import and fit in a later process": timed(partial(process, FIRST_FIT))[0],
+            "Of that, importing the dependencies": timed(
+                partial(process, "import numba, pandas, sklearn")
+            )[0],
+        }
+    return [[name, seconds(value)] for name, value in times.items()]
+
+
 def run() -> Iterator[Table]:
     yield (
         "Other fits and tests.",
@@ -134,14 +150,7 @@ def run() -> Iterator[Table]:
             f"{int(_python(TEN_MILLION)) * 1024 / 1e9:.2f} GB",
         ]
     )
-    with tempfile.TemporaryDirectory() as cache:
-        for name in (
-            "First fit ever, with import and compilation",
-            "Import and fit in a later process",
-        ):
-            start = time.perf_counter()
-            _python(FIRST_FIT, NUMBA_CACHE_DIR=cache, PYTHONDONTWRITEBYTECODE="")
-            rows.append([name, seconds(time.perf_counter() - start)])
+    rows += start_up()
     long_fits = [((5000, 500), {"effects": "twoway"}), ((40_000, 50), {"cov_type": "bootstrap"})]
     waits = [_interrupt(*job, delay) for job in long_fits for delay in (1, 4)]
     rows.append(["Longest wait after Ctrl-C, in a two-way fit or a bootstrap", seconds(max(waits))])
