@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs
 
-from .._solvers.runtime import sweep
+from .._solvers.runtime import in_threads
 
 Item = TypeVar("Item")
 
@@ -40,15 +40,6 @@ def root_seed(random_state: Any) -> int:
     return int(random_state)
 
 
-def progress(items: Iterable[Item], total: int, verbose: int, label: str) -> Iterable[Item]:
-    """Show a progress bar over ``items`` if ``verbose``."""
-    if not verbose:
-        return items
-    from tqdm import tqdm
-
-    return tqdm(items, total=total, desc=label)
-
-
 @contextmanager
 def counter(total: int, verbose: int, label: str) -> Iterator[Any]:
     """Yield a progress bar to update, or None unless ``verbose``."""
@@ -73,9 +64,9 @@ class Steps:
     ) -> list[Item]:
         """Return the outcome of each problem."""
 
-        def one(index: int, _: int) -> Item:
+        def one(problem: Any) -> Item:
             try:
-                outcome = task(problems[index])
+                outcome = task(problem)
             except BaseException:
                 self._abandoned = True
                 raise
@@ -85,7 +76,7 @@ class Steps:
 
         with counter(len(problems), self.verbose, label) as self._bar:
             try:
-                return sweep(one, [(j, j + 1) for j in range(len(problems))], threads)
+                return in_threads(one, problems, threads)
             finally:
                 self._bar = None
 
@@ -118,7 +109,11 @@ def run_tasks(
             for start in range(0, len(arguments), size)
         )
         results = (result for batch in batches for result in batch)
-    return progress(results, len(arguments), verbose, label)
+    with counter(len(arguments), verbose, label) as bar:
+        for result in results:
+            if bar is not None:
+                bar.update()
+            yield result
 
 
 def _run_batch(task: Callable[[Any], Item], arguments: Sequence[Any]) -> list[Item]:

@@ -82,6 +82,11 @@ def bread(design: Design, curvature: Floats, threads: int = 1) -> Bread:
     return Bread(design.mixing.T @ inverse, by_group, by_level)
 
 
+def score_covariance(quantiles: Floats) -> Floats:
+    """Return the covariance of one row's scores at these quantiles."""
+    return np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles)
+
+
 def independent_rows(
     design: Design, breads: list[Bread], quantiles: Floats, variances: Floats, threads: int = 1
 ) -> Floats:
@@ -102,7 +107,7 @@ def independent_rows(
         crossed = (layout.incidence(variances).T @ by_group.T)[1:].T
         half += by_level @ (by_level * layout.level_totals(variances) / 2 - totals + crossed).T
     meat = np.tile(gram(design.z, variances, threads), (n_quantiles, n_quantiles)) + half + half.T
-    scores = np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles)
+    scores = score_covariance(quantiles)
     inverses = np.array([part.inverse for part in breads])
     blocks = meat.reshape(n_quantiles, k, n_quantiles, k).transpose(0, 2, 1, 3)
     blocks = inverses[:, None] @ blocks @ inverses.transpose(0, 2, 1) * scores[..., None, None]

@@ -75,14 +75,19 @@ def group_spans(offsets: Ints, chunk_rows: int = CHUNK_ROWS) -> list[Span]:
 def sweep(
     function: Callable[..., Result], spans: Sequence[Span], threads: int, *args: Any
 ) -> list[Result]:
-    """Return ``function(*args, start, stop)`` for each span, in order.
+    """Return ``function(*args, start, stop)`` for each span, in order."""
+    return in_threads(lambda span: function(*args, *span), spans, threads)
 
-    The calling thread takes its share, so that it sees Ctrl-C after at most one chunk.
+
+def in_threads(task: Callable[[Any], Result], items: Sequence[Any], threads: int) -> list[Result]:
+    """Return ``task(item)`` for each item, in order.
+
+    The calling thread takes its share, so that it sees Ctrl-C after at most one item.
     """
-    if threads == 1 or len(spans) == 1:
-        return [function(*args, *span) for span in spans]
-    results: list[Any] = [None] * len(spans)
-    pending = list(reversed(range(len(spans))))
+    if threads == 1 or len(items) == 1:
+        return [task(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    pending = list(reversed(range(len(items))))
     failures: list[BaseException] = []
 
     def work() -> None:
@@ -92,11 +97,11 @@ def sweep(
                     index = pending.pop()
                 except IndexError:
                     return
-                results[index] = function(*args, *spans[index])
+                results[index] = task(items[index])
         except BaseException as error:
             failures.append(error)
 
-    others = [threading.Thread(target=work) for _ in range(min(threads, len(spans)) - 1)]
+    others = [threading.Thread(target=work) for _ in range(min(threads, len(items)) - 1)]
     for thread in others:
         thread.start()
     work()

@@ -85,7 +85,7 @@ def residuals_of(est: Any, purpose: str, X: Data, y: Data, groups: Data, time: D
 
 
 def _of_composite(model: CompositeQuantileRegressor, panel: Panel) -> Residuals:
-    labels = model.groups_[panel.groups] if model._wide_ else panel.groups
+    labels = model._asset_labels(panel)
     fitted = ~np.isin(labels, model.dropped_groups_)
     panel = panel.take(np.repeat(fitted, panel.sizes))
     slopes = np.nanmax(np.abs(model._stacked(model.coef_)), axis=0, keepdims=True)

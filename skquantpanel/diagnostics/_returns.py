@@ -157,7 +157,7 @@ def source_of(est: Any, purpose: str, X: Data, y: Data, least_squares_too: bool 
         X, y = found.transform(X, y)
     if isinstance(model, CompositeQuantileRegressor):
         panel = model._training_panel(purpose) if X is None else model._panel_of(X, y, None, None)
-        labels = model.groups_[panel.groups] if model._wide_ else panel.groups
+        labels = model._asset_labels(panel)
         return Source(
             model, panel, labels if panel.has_groups else np.array(["y"], dtype=object), purpose
         )

@@ -108,7 +108,7 @@ def _from_group_covariances(
         stacked = np.vstack(
             [part.transpose(1, 0, 2).reshape(k, part[:, :1].size) for part in parts]
         )
-        scores = np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles)
+        scores = sandwich.score_covariance(quantiles)
         meat = stacked @ stacked.T * np.kron(scores, np.ones((k, k)))
     bread = block_diag(*(fit.bread for fit in fits))
     return bread @ meat @ bread.T

@@ -276,6 +276,10 @@ class CompositeQuantileRegressor(PanelEstimator):
     def _ids_needed(self) -> tuple[bool, bool]:
         return self._has_groups_ and not self._wide_, False
 
+    def _asset_labels(self, panel: Panel) -> np.ndarray:
+        """Name a panel's groups, which for a wide ``y`` are positions among its columns."""
+        return self.groups_[panel.groups] if self._wide_ else panel.groups
+
     def _assets(self, table: Table) -> Ints:
         if table.groups is None or self._single:
             return np.zeros(table.n_rows, dtype=np.int64)

@@ -12,7 +12,7 @@ from .._panel import parameters as check
 from .._panel.ids import Ids, show_some
 from .._panel.timeline import joint_ticks
 from .._solvers.dense import subtract
-from .._solvers.runtime import CHUNK_ROWS, sweep
+from .._solvers.runtime import CHUNK_ROWS, in_threads
 from .._solvers.selection import check_loss, weighted_quantile
 from .._typing import Bools, Floats, Ints
 from .._warn import warn
@@ -255,7 +255,7 @@ default="auto"
             )
 
     def _store_estimate(self, panel: Panel, estimate: Estimate) -> None:
-        def level_and_loss(q: int, _: int) -> tuple[float, float]:
+        def level_and_loss(q: int) -> tuple[float, float]:
             tau, effects = self.quantiles_[q], estimate.effects[q]
             pooled = self.effects == "none" or panel.n_groups == 1
             if pooled and estimate.losses is not None:
@@ -270,9 +270,9 @@ default="auto"
                 left - np.repeat(effects.groups, panel.sizes), panel.weights, tau
             )
 
-        each = [(q, q + 1) for q in range(len(self.quantiles_))]
+        each = range(len(self.quantiles_))
         threads = self._threads if panel.n_rows > CHUNK_ROWS else 1
-        intercepts, losses = np.array(sweep(level_and_loss, each, threads)).T.copy()
+        intercepts, losses = np.array(in_threads(level_and_loss, each, threads)).T.copy()
         self._store(estimate.coef, intercepts, losses)
         by_group = np.array([effects.groups for effects in estimate.effects])
         self.group_effects_ = self._public(by_group - intercepts[:, None])
